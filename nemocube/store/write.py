@@ -9,7 +9,7 @@ import xarray as xr
 from .. import schema
 from ..dwp.physical import unphysical
 from ..errors import InputError, OutOfGridError, warn
-from ..formats import abundances, deck, moog
+from ..formats import abundances, deck, deck_writer, moog
 from ..formats.model import Floats
 from ..places import write_whole
 from . import cards as card_variables
@@ -187,7 +187,7 @@ def _atlas9(one: xr.Dataset, star: dict[str, float], columns: dict[str, Floats])
         f"[{_number(star['mh'])}{'a' * cards.alpha}] VTURB={_number(star['vmicro'])} {_origin(one, numbers)}"
     )
     title = "SYNTHETIC " * _is_synthetic(one) + title
-    return deck.render(star["teff"], star["logg"], f" {title}", cards, table, numbers["pradk"])
+    return deck_writer.render(star["teff"], star["logg"], f" {title}", cards, table, numbers["pradk"])
 
 
 def _moog(one: xr.Dataset, star: dict[str, float], columns: dict[str, Floats]) -> str:
