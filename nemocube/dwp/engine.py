@@ -20,10 +20,10 @@ def bounding_box(axis: Axis, x: Floats, reach: int, derivative: bool) -> slice:
     if np.isnan(ends[0]):
         return slice(0, 0)
     first, last = axis.span(ends, reach, derivative)
-    on_two_nodes = len(ends) == 2 and first[0] != last[1] and not derivative  # the points between need more
-    if on_two_nodes:
+    if first.min() != last.max():
+        # An end that lies on a node needs that node alone, but the points beside it need its neighbours.
         first, last = axis.span(ends, reach, True)
-    return slice(int(first[0]), int(last[-1]) + 1)
+    return slice(int(first.min()), int(last.max()) + 1)
 
 
 def is_mesh(coords: Sequence[Floats]) -> bool:

@@ -1,7 +1,7 @@
 """The rules that a physical atmospheric structure obeys: flagging their breach, and keeping to them."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,17 @@ from .weights import Bools, Floats, Ints
 
 POSITIVE = CORE_QUANTITIES[:5]
 RISING = ("column_mass", "gas_pressure")
+# Names of variables, and labels along `quantity`, whose values may be zero but never less.
+NEVER_NEGATIVE = (
+    *POSITIVE,
+    "turbulent_velocity",
+    "convective_flux",
+    "convective_fraction",
+    "convective_velocity",
+    "sound_speed",
+    "flux",
+    "intensity",
+)
 ATTRS = {"long_name": "the structure is not positive, or its column mass or pressure does not rise inward"}
 
 _LEAST_RISE = 0.05  # of the neighbours' rise, in a profile that had to be straightened
@@ -92,6 +103,23 @@ def rules_for(cube: xr.Dataset | xr.DataArray, variable: xr.Variable) -> Rules |
         [i for i, q in enumerate(labels) if q in own] for own in (POSITIVE, RISING * downward)
     )
     return Rules(("depth", *quantity.dims), np.array(positive, np.intp), np.array(rising, np.intp))
+
+
+def never_negative(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Bools:
+    """Which values of a variable cannot be negative, over `dims`, with length 1 along all but `quantity`.
+
+    This goes by names alone, which a difference of two grids has too. So cut a result off at zero only
+    where the models that it comes from are not negative themselves.
+    """
+    variable, quantity = cube.variables[name], cube.coords.variables.get("quantity")
+    if "derivative" in variable.attrs:
+        return np.zeros((1,) * len(dims), bool)
+    by_label = quantity is not None and set(quantity.dims) <= set(dims)
+    if quantity is None or not by_label or (quantity.ndim == 0 and name in NEVER_NEGATIVE):
+        return np.full((1,) * len(dims), name in NEVER_NEGATIVE)
+    labels = read_small(quantity).values.reshape(-1).tolist()
+    marks = np.array([label in NEVER_NEGATIVE for label in labels], bool)
+    return marks.reshape([quantity.sizes.get(dim, 1) for dim in dims])
 
 
 def _flags(rules: Rules, variable: xr.Variable) -> xr.Variable:

@@ -4,7 +4,6 @@ numba's own vectoriser keeps running sums in memory. Held in registers they are 
 LLVM maps these vectors onto whatever the processor has.
 """
 
-import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -13,17 +12,20 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
 from numba.core.codegen import get_host_cpu_features
 
-_FEATURES = os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
+# The features that numba compiles for. NUMBA_CPU_NAME=generic makes them none, whatever the host has.
+_CHOSEN_FEATURES = getattr(config, "CPU_FEATURES", None)
+_FEATURES = get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
 # Columns in a tile: six rows of them must fit in the vector registers.
 LANES = 32 if "+avx512f" in _FEATURES else 8
 MOST_ROWS = 6
 intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
 
 # numba renews a cached function only when its own file changes, not one that it calls into. So each
-# kernel's name carries a digest of all the sources, and no stale machine code can be picked up.
+# kernel's name carries a digest of all the sources, and no stale machine code can be picked up. It carries
+# LANES too: that is compiled in, and code for another width would write beyond the ends of its arrays.
 _SOURCES = ("weights", "simd", "stencil", "ragged", "kernels", "compiled", "descent", "starts")
 _EDITION = f"{zlib.crc32(b''.join(Path(__file__).with_stem(name).read_bytes() for name in _SOURCES)):08x}"
 
@@ -36,7 +38,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """
     if function is None:
         return lambda f: kernel(f, **options)
-    function.__qualname__ += f"_{_EDITION}"
+    function.__qualname__ += f"_{_EDITION}_{LANES}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
     try:
         return numba.njit(cache=True, **options)(function)
