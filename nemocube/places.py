@@ -69,9 +69,15 @@ def known_protocol(url: str) -> Iterator[None]:
 
 
 def filesystem(url: Place, options: Options = None) -> tuple[Any, str]:
-    """The fsspec file system of a URL, and the path on it."""
+    """The fsspec file system of a URL, and the path on it.
+
+    Its `rm`, `mv`, `copy` and `cat` take a name with * ? or [ for a pattern, which may match other files.
+    Use `rm_file`, `cp_file` and `cat_file`, which take it as it is.
+    """
     import fsspec
 
+    if (local := local_path(url)) is not None:  # fsspec would split a name with "::" into two URLs
+        return fsspec.filesystem("file"), local.as_posix().rstrip("/")
     url = os.fspath(url)
     with known_protocol(url):
         fs, path = fsspec.url_to_fs(url, **(options or {}))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from glob import has_magic
 from typing import Any
 
 from .targets import (
@@ -62,5 +63,9 @@ def _remove(fs: Any, root: str, keys: Iterable[str]) -> None:
     metadata = [key for key in keys if writing_order(key)[0]]
     for key in metadata:
         fs.rm_file(f"{root}/{key}")
-    if rest := keys[len(metadata) :]:
-        fs.rm([f"{root}/{key}" for key in rest])
+    chunks = [f"{root}/{key}" for key in keys[len(metadata) :]]
+    if any(map(has_magic, chunks)):  # `rm` removes many files a request, but takes such names for patterns
+        for path in chunks:
+            fs.rm_file(path)
+    elif chunks:
+        fs.rm(chunks)

@@ -48,7 +48,8 @@ def new_file(target: Place, overwrite: bool, options: Options) -> Iterator[Path]
         with writing(label):
             make_parent(fs, remote)
             fs.put_file(str(Path(folder, "new")), remote + INCOMING)
-            fs.mv(remote + INCOMING, remote)
+            fs.cp_file(remote + INCOMING, remote)
+            fs.rm_file(remote + INCOMING)
 
 
 def set_aside(path: Path) -> list[Path]:

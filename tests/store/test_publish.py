@@ -260,6 +260,13 @@ def test_replacing_verifying_and_losing_a_chunk_on_s3(s3):
             read(url, **options)
 
 
+def test_a_name_on_s3_is_never_taken_for_a_pattern(s3):
+    for name, seed in (("g0", 0), ("g[0]", 1), ("g[0]", 2)):
+        nc.save_grid(cube(seed), f"s3://grids/{name}.zarr", overwrite=True, storage_options=s3)
+    for name, seed in (("g0", 0), ("g[0]", 2)):
+        xr.testing.assert_equal(nc.open_grid(f"s3://grids/{name}.zarr", storage_options=s3), cube(seed))
+
+
 def test_netcdf_on_s3(s3):
     for seed in (0, 1):
         nc.save_grid(cube(seed), "s3://grids/a.nc", overwrite=True, storage_options=s3)

@@ -70,6 +70,25 @@ def failing(grid, error):
     return grid.assign(flux=flux.copy(data=flux.data.map_blocks(block, meta=flux.data)))
 
 
+@pytest.mark.parametrize("suffix", [".zarr", ".nc"])
+@pytest.mark.parametrize("name", ["g[0]", "g?", "g*"])
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_name_is_never_taken_for_a_pattern(tmp_path, remote, name, suffix):
+    folder = f"memory://{uuid4().hex}" if remote else tmp_path
+    nc.save_grid(cube(0), f"{folder}/g0{suffix}")
+    for seed, teffs in ((1, 9), (2, 5)):
+        nc.save_grid(cube(seed, teffs), f"{folder}/{name}{suffix}", overwrite=True)
+        assert_same(nc.open_grid(f"{folder}/{name}{suffix}"), cube(seed, teffs))
+    assert_same(nc.open_grid(f"{folder}/g0{suffix}"), cube(0))
+
+
+def test_a_local_name_is_never_taken_for_a_chain_of_urls(tmp_path):
+    nc.save_grid(cube(0), tmp_path / "a::b.zarr")
+    with pytest.raises(nc.StoreError, match="exists"):
+        nc.save_grid(cube(1), tmp_path / "a::b.zarr")
+    assert_same(nc.open_grid(tmp_path / "a::b.zarr"), cube(0))
+
+
 def test_nothing_is_overwritten_unless_asked(existing):
     before = contents(existing.parent)
     with pytest.raises(nc.StoreError, match=r"exists. Pass overwrite=True \(--overwrite\)"):
