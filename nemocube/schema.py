@@ -42,6 +42,7 @@ QUANTITIES = {
     "turbulent_velocity": ("cm / s", "linear"),
     "convective_flux": ("erg / (s cm2)", "linear"),
     "convective_fraction": ("", "linear"),
+    "radiative_flux": ("erg / (s cm2)", "linear"),
     "convective_velocity": ("cm / s", "linear"),
     "sound_speed": ("cm / s", "log"),
 }

@@ -55,9 +55,8 @@ def command(paths: tuple[str, ...], output: str, subgrids: bool, overwrite: bool
 
 
 def _summary(cube: xr.Dataset) -> str:
-    flags = {
-        name: schema.status_of(cube, name) for name in ("structure", "flux", "color_index") if name in cube
-    }
+    names = ("structure", "flux", "color_index", "bolometric_correction")
+    flags = {name: schema.status_of(cube, name) for name in names if name in cube}
     held = ", ".join(
         f"{np.count_nonzero(own):,} with {name}" for name, own in flags.items() if own is not None
     )

@@ -12,6 +12,8 @@ from .text import DECIMAL
 METALS = range(3, 100)
 ALPHA_ELEMENTS = (8, 10, 12, 14, 16, 18, 20, 22)
 ABSENT = -20.0
+# A deck with up to this many elements changes only those. One with more, but not all, is damaged.
+FEW_ELEMENTS = 20
 MIXTURES = {False: "scaled-solar", True: "alpha-enhanced"}
 
 DEFAULT_SOURCE = "Grevesse & Sauval 1998, Space Science Reviews 85, 161"
@@ -39,6 +41,12 @@ def default_hydrogen_helium(metals: ArrayLike, mh: float) -> tuple[float, float]
     """Number fractions of H and He that add up to one with the scaled metals, at the solar He/H."""
     hydrogen = (1 - 10**mh * float(np.sum(10 ** np.asarray(metals)))) / (1 + _HELIUM_PER_HYDROGEN)
     return hydrogen, hydrogen * _HELIUM_PER_HYDROGEN
+
+
+def completed(given: dict[int, float], scale: float) -> dict[int, float]:
+    """Element -> abundance, with the default mixture for the elements that a deck leaves unchanged."""
+    hydrogen, helium = default_hydrogen_helium(DEFAULT_METALS, math.log10(max(scale, 1e-30)))
+    return {1: hydrogen, 2: helium} | dict(zip(METALS, DEFAULT_METALS, strict=True)) | given
 
 
 def read_changes(cards: str) -> dict[int, float]:

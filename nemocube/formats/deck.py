@@ -7,23 +7,26 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..schema import CORE_QUANTITIES, STEFAN_BOLTZMANN
-from . import abundances, deck_rows, fortran, text
-from .model import Cards, Damaged, Floats, Model, Wanted
+from . import abundances, deck_columns, deck_rows, fortran, text
+from .deck_columns import COLUMNS, FRACTION_COLUMNS, total_flux
+from .model import Cards, Damaged, Floats, Model, Note, Wanted
 
-COLUMNS = (*CORE_QUANTITIES, "turbulent_velocity", "convective_flux", "convective_velocity", "sound_speed")
-FRACTION_COLUMNS = (*COLUMNS[:7], "convective_fraction", *COLUMNS[8:])
+__all__ = ["COLUMNS", "FRACTION_COLUMNS", "parse", "total_flux"]
 
 DEFAULT_OPACITY = "1 1 1 1 1 1 1 1 1 1 1 1 1 0 1 0 0 0 0 0"
 NO_CONVECTION = "OFF  1.00 TURBULENCE OFF  0.00  0.00  0.00  0.00"
 
-READ_DECK = re.compile(r"EAD[ \t]+DECK6?[ \t]*(\d{1,9})\b.*\n?")
+READ_DECK = re.compile(r"EAD[ \t]+DECK(?P<six>6?)[ \t]*(?P<layers>\d{1,9})\b(?P<headings>.*)\n?")
+# ATLAS's older card, READ DECK without the 6, has the radiation pressure in column 6.
+_OLDER_HEADINGS = "RHOX,T,P,XNE,ABROSS,PRAD,VTURB"
 TITLE = re.compile(r"\s*T?ITLE(.*)")
 _SCALE = re.compile(rf"BUNDANCE[ \t]+SCALE[ \t]*({text.DECIMAL}(?:E[-+]?\d\d?)?(?![\d.,]))?")
 _PRADK = re.compile(r"\s*P?RADK0?(.*)")
 _SWITCH = r"(ON|OFF)((?:[ \t]+[-\d.]+)*)"
 _CONVECTION = re.compile(rf"ONVECTION[ \t]+{_SWITCH}(?:\s+T?URBULENCE[ \t]+{_SWITCH})?")
 _USUAL_TAIL = re.compile(r"P?RADK ?(\d\.\d{4}E[-+]\d\d) *\nB?EGIN[ ITERATON\d]*COMPLETED *\n")
+_LATE_CARD = re.compile(r"(?m)^[ \t]*(?:A?BUNDANCE|V?TURB |S?CALE).*")
+_OTHER_ABUNDANCES = re.compile(r"BUNDANCE[ \t]+(?!SCALE|CHANGE|TABLE)([A-Z]+)")
 _BATCH = 2**20  # characters of decks whose layers are decoded together
 _LEAST_BATCH = 8  # fewer decks are read faster one by one
 
@@ -55,7 +58,7 @@ def _split(record: text.Record) -> _Split:
     read = READ_DECK.search(record.body)
     if read is None:
         raise Damaged("the deck is cut short: it has no READ DECK6 card", record.line)
-    return record, read, deck_rows.block(record.body, read.end(), int(read[1]))
+    return record, read, deck_rows.block(record.body, read.end(), int(read["layers"]))
 
 
 def _decks(batch: list[_Split]) -> Iterator[Model]:
@@ -67,33 +70,49 @@ def _decks(batch: list[_Split]) -> Iterator[Model]:
             if rows and table is not None:
                 tail = body[read.end() + len(rows[0]) :]
             else:
-                table, tail = fortran.layers(body[read.end() :], int(read[1]), 1)
-            if not 7 <= table.shape[1] <= len(COLUMNS):
-                raise Damaged(f"a layer has {table.shape[1]} numbers, where a deck has 7 to 10", 1)
+                table, tail = fortran.layers(body[read.end() :], int(read["layers"]), 1)
+            headings = read["headings"].strip() or ("" if read["six"] else _OLDER_HEADINGS)
+            labels, table, notes = deck_columns.read(table, headings, record.teff)
             pradk = _pradk(tail, 1 + len(table))
         except Damaged as error:
             card = record.line + 1 + body.count("\n", 0, read.start())
             raise Damaged(str(error), card + int(error.place or 0)) from None
-        yield _deck(record, body[: read.start()], table, pradk)
+        if late := _LATE_CARD.search(tail.partition("EGIN")[0]):
+            notes += (Note("cards", f"the card {late[0].strip()[:40]!r} after its layers is not applied"),)
+        model = _deck(record, body[: read.start()], labels, table, notes)
+        model.pradk = pradk
+        yield model
 
 
-def _deck(record: text.Record, header: str, table: Floats, pradk: float) -> Model:
+def _deck(
+    record: text.Record, header: str, labels: tuple[str, ...], table: Floats, notes: tuple[Note, ...]
+) -> Model:
     title = TITLE.match(header) or re.search(r"(?m)^[ \t]*T?ITLE(.*)", header)
+    controls = header[: title.start()] + header[title.end() :] if title else header
     try:
-        cards = _cards(header[: title.start()] + header[title.end() :] if title else header)
+        cards, card_notes = _cards(controls)
+        scale = None if cards else _scale(controls)
     except Damaged as error:
         raise Damaged(str(error), record.line) from None
+    vmicro = None
+    if "turbulent_velocity" in labels:
+        speeds = table[:, labels.index("turbulent_velocity")]
+        vmicro = round(speeds.item(len(table) // 2) / 1e5, 6)
+        if abs(speeds.item(-1) - speeds.item(0)) > 1e4:
+            message = f"its VTURB varies with depth; vmicro={vmicro:g} is that of the middle layer"
+            notes += (Note("assumed", message),)
     return Model(
         "structure",
         record.line,
         record.teff,
         record.logg,
         text.read_title(title[1] if title else ""),
-        columns_of(table, record.teff),
+        labels,
         table,
-        vmicro=round(table.item(len(table) // 2, 6) / 1e5, 6),
+        vmicro=vmicro,
         cards=cards,
-        pradk=pradk,
+        notes=notes + card_notes,
+        scale=scale,
     )
 
 
@@ -116,32 +135,59 @@ def _pradk(tail: str, line: int) -> float:
     return values[0] if values else np.nan
 
 
+def _scale(controls: str) -> float | None:
+    """The factor on the last ABUNDANCE SCALE card, if there is one."""
+    factors = _SCALE.findall(controls)
+    if factors and not (factors[-1] and float(factors[-1]) >= 0):
+        raise Damaged("the ABUNDANCE SCALE card has no readable factor")
+    return float(factors[-1]) if factors else None
+
+
 @lru_cache(maxsize=64)
-def _cards(controls: str) -> Cards | None:
-    """The control cards, which most decks of a file share. None if they give no abundances."""
+def _cards(controls: str) -> tuple[Cards | None, tuple[Note, ...]]:
+    """The control cards, which most decks of a file share. None if they list no elements."""
+    notes = []
+    if other := _OTHER_ABUNDANCES.search(controls):
+        notes.append(Note("cards", f"its ABUNDANCE {other[1][:20]} card is not applied"))
     table, offset = abundances.read_table(controls)
     given = abundances.read_changes(controls) | table
-    scale = _SCALE.search(controls)
-    if scale is None and not given:
-        return None
-    if scale and (scale[1] is None or float(scale[1]) < 0):
-        raise Damaged("the ABUNDANCE SCALE card has no readable factor")
+    if not given:
+        return None, tuple(notes)
+    scale = _scale(controls)
+    scale = 1.0 if scale is None else scale
+    if len(given) <= abundances.FEW_ELEMENTS:
+        message = f"it lists only {len(given)} elements; the others are from {abundances.DEFAULT_SOURCE}"
+        notes.append(Note("abundances", message))
+        given = abundances.completed(given, scale)
     if missing := [z for z in range(1, 93) if z not in given]:
         raise Damaged(f"the ABUNDANCE CHANGE cards lack element {missing[0]}")
     metals = tuple(given.get(z, abundances.ABSENT) for z in abundances.METALS)
     if max(metals) > 0 or not 0 <= given[1] <= 1 or given[2] > 1:
         raise Damaged("the ABUNDANCE CHANGE cards give a number fraction above one")
+    shift, shift_is_exact = abundances.hidden_shift(metals, offset)
+    if table and scale not in (0, 1):
+        # ATLAS12 decks can state [M/H] both in the scale and in the table. The table then counts alone.
+        in_scale = math.log10(scale)
+        if offset and abs(offset - in_scale) > 0.01:
+            message = f"its ABUNDANCE SCALE says {in_scale:.2f} dex and its table {offset:g}, which holds"
+            notes.append(Note("relabelled", message))
+        if offset:
+            scale = 1.0
+        elif abs(shift) > 0.15 and abs(shift - in_scale) < 0.1:
+            scale, shift, shift_is_exact = 1.0, round(in_scale, 3), True
     opacity = re.search(r"PACITY[ \t]+IFOP((?:[ \t]+\d\b){20})", controls)
-    return Cards(
-        float(scale[1]) if scale else 1.0,
+    cards = Cards(
+        scale,
         given[1],
         given[2] if given[2] >= 0 else 10 ** given[2],
         metals,
-        *abundances.hidden_shift(metals, offset),
+        shift,
+        shift_is_exact,
         abundances.is_alpha_enhanced(metals),
         " ".join(opacity[1].split()) if opacity else DEFAULT_OPACITY,
         _convection(controls),
     )
+    return cards, tuple(notes)
 
 
 def _convection(controls: str) -> str:
@@ -152,24 +198,3 @@ def _convection(controls: str) -> str:
     length = [*fortran.numbers(card[2], 0), 1.0][0]
     turbulence = "".join(f"{x:6.2f}" for x in [*fortran.numbers(card[4] or "", 0), 0, 0, 0, 0][:4])
     return f"{card[1]:3}{length:6.2f} TURBULENCE {card[3] or 'OFF':3}{turbulence}"
-
-
-def total_flux(teff: float) -> float:
-    """sigma Teff^4 / 4 pi: the unit in which column 8 of a deck is a fraction."""
-    return STEFAN_BOLTZMANN * teff**4 / (4 * math.pi)
-
-
-def columns_of(table: Floats, teff: float) -> tuple[str, ...]:
-    """The quantity in each column.
-
-    No card tells whether column 8 is the convective flux or its share of the total. The flux is of
-    the order of density times convective velocity cubed, and the share is over 1e8 times smaller.
-    """
-    count = table.shape[1]
-    if count <= 7:
-        return COLUMNS[:count]
-    layer = table[table[:, 7].argmax()].tolist()
-    temperature, pressure, flux, velocity = layer[1], layer[2], layer[7], layer[8] if count > 8 else 0.0
-    carried = pressure * velocity * velocity * velocity / (1e8 * max(temperature, 1.0))
-    is_flux = flux > 100 or 0 < carried < flux * math.sqrt(total_flux(teff))
-    return (COLUMNS if is_flux else FRACTION_COLUMNS)[:count]

@@ -1,5 +1,6 @@
 """Recognise a file by its content, and hand it to its parser."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import IO
@@ -9,6 +10,10 @@ from .model import Damaged, Model, NotAModel, Wanted
 
 HEAD = 2**16  # bytes in which a file must show what it is
 
+# The caption of Kurucz's i*.pck, or the cards that ATLAS9 writes for SURFACE INTENSITY.
+_INTENSITIES = re.compile(r"(?m)INU ?\(ERGS|FOR +\d+ MU\b|^[ \t]{0,9}I?NTENSITY[ \t]{0,9}\d")
+INTENSITIES = "a file of intensities I(mu), which is neither a flux nor a deck"
+
 Parser = Callable[[Iterable[str], Wanted], Iterator[Model]]
 
 
@@ -16,6 +21,8 @@ def parse(stream: IO[bytes], wanted: Wanted = None) -> Iterator[Model]:
     """The models of a file of any known format, one at a time. Raises NotAModel or Damaged."""
     head = stream.read(HEAD)
     if head.startswith(stsci.SIGNATURE):
+        if b"CTYPE2  = 'MU" in head:
+            raise NotAModel(INTENSITIES)
         yield from stsci.parse(stream, head, wanted)
         return
     pieces = text.pieces(stream, head)
@@ -32,10 +39,12 @@ def parse(stream: IO[bytes], wanted: Wanted = None) -> Iterator[Model]:
 def _parser(start: str) -> Parser:
     if moog.SIGNATURE.match(start):
         return moog.parse
-    if "[M]" in start and color_table.SIGNATURE.search(start):
+    if "L/H" in start and color_table.SIGNATURE.search(start):
         return color_table.parse
     first = next(text.starts(start), None)
     body = start[first.end() :].partition("\n")[2] if first else ""
+    if first and _INTENSITIES.search(body[:1000]) and not deck.READ_DECK.search(start):
+        raise NotAModel(INTENSITIES)
     if packed.SIGNATURE.search(start[:400]) or packed.FLUX_LINE.match(body):
         return packed.parse
     if listing.SIGNATURE.search(body[:1000]):

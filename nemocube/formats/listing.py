@@ -35,7 +35,8 @@ def _flux(record: text.Record) -> Model:
     flux = eddington.surface_flux(np.where(h_nu == _FLOOR, 0.0, h_nu), nm, record.line)
     title = deck.TITLE.match(record.body)
     says = text.read_title(title[1] if title else record.rest)
-    return Model("flux", record.line, record.teff, record.logg, says, labels, flux)
+    notes = eddington.doubts(flux, nm, record.teff)
+    return Model("flux", record.line, record.teff, record.logg, says, labels, flux, notes=notes)
 
 
 def _row(row: str, index: int, line: int) -> tuple[float, float]:

@@ -39,6 +39,14 @@ class Title(NamedTuple):
     alpha: bool = False
     reference: str = ""
     synthetic: bool = False
+    mixing_length: float | None = None
+
+
+class Note(NamedTuple):
+    """What a reader did to a model, for the build's report."""
+
+    kind: str
+    message: str
 
 
 class Cards(NamedTuple):
@@ -75,3 +83,5 @@ class Model:
     cards: Cards | None = None
     pradk: float = np.nan
     remark: str = ""  # what a user must be told about these values
+    notes: tuple[Note, ...] = ()
+    scale: float | None = None  # the ABUNDANCE SCALE of a deck that lists no elements, and so has no `cards`

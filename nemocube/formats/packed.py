@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from . import eddington, fortran, text
-from .model import Damaged, Floats, Model, Wanted
+from .model import Damaged, Floats, Model, Title, Wanted
 
 SIGNATURE = re.compile(r"ROGRAM +READFLUX")
 FLUX_LINE = re.compile(r"\s*(?:\d\.\d{4}(?:E[-+]\d\d|[-+]\d{3})){8}")
@@ -16,13 +16,35 @@ _WIDTH = 10
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     """The fluxes of a file. The continuum is checked for its length, and left."""
     sections = text.sections(source)
-    labels = _wavelengths(next(sections)[1])
+    _, header = next(sections)
+    _check_units(header)
+    labels = _wavelengths(header)
+    of_file = text.read_title(header.lstrip().partition("\n")[0])
     nm = np.array(labels)
     for line, section in sections:
         if wanted is None or line in wanted:
             record = text.record(line, section)
             flux = eddington.surface_flux(_h_nu(record, len(nm)), nm, line)
-            yield Model("flux", line, record.teff, record.logg, text.read_title(record.rest), labels, flux)
+            title = _completed(text.read_title(record.rest), of_file)
+            notes = eddington.doubts(flux, nm, record.teff)
+            yield Model("flux", line, record.teff, record.logg, title, labels, flux, notes=notes)
+
+
+def _check_units(header: str) -> None:
+    """The comments of the sample program state the units."""
+    wavelength = re.search(r"WAVELENGTHS? +IN +([A-Z]+)", header)
+    if wavelength and not wavelength[1].startswith(("NM", "NANOMET")):
+        raise Damaged(f"its wavelengths are in {wavelength[1][:20]}, where packed fluxes have nm", 1)
+    flux = re.search(r"\bERGS?/\S+", header)
+    if flux and not ("/HZ" in flux[0] and re.search("/(STER|SR)", flux[0])):
+        raise Damaged(f"its flux is in {flux[0][:40]}, where packed fluxes have ergs/cm**2/s/hz/ster", 1)
+
+
+def _completed(own: Title, of_file: Title) -> Title:
+    """A model's title, with what it leaves out taken from the first line of its file."""
+    if own.mh is None:
+        own = own._replace(mh=of_file.mh, alpha=of_file.alpha)
+    return own._replace(vmicro=of_file.vmicro) if own.vmicro is None else own
 
 
 def _wavelengths(header: str) -> tuple[float, ...]:

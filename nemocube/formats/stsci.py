@@ -4,19 +4,28 @@ import io
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from . import eddington
-from .model import CASTELLI_2003, KURUCZ_1993, Damaged, Floats, Model, NotAModel, Title, Wanted
+from .model import CASTELLI_2003, KURUCZ_1993, Damaged, Floats, Model, NotAModel, Note, Title, Wanted
 
 SIGNATURE = b"SIMPLE  ="
 MAX_BYTES = 256 * 2**20
 ATLAS_VMICRO = 2.0
-# No header states a microturbulence. These lines of HISTORY name the two atlases, both of 2 km/s.
+# These lines of HISTORY name the two atlases. Both are of 2 km/s, which their headers do not state.
 _ATLASES = {"KURUCZ MODEL ATMOSPHERES (1993)": KURUCZ_1993, "CASTELLI AND KURUCZ (2004)": CASTELLI_2003}
 _BLOCK = 2880
+
+
+class _Stated(NamedTuple):
+    """What the keywords of a file say about all its models."""
+
+    teff: float
+    mh: float
+    title: Title
+    notes: tuple[Note, ...]
 
 
 def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Model]:
@@ -28,15 +37,17 @@ def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Mod
     content = head + stream.read(MAX_BYTES)
     if len(content) > MAX_BYTES:
         raise Damaged(f"the FITS file is larger than the limit of {MAX_BYTES:,} bytes")
-    teff, mh, history, columns = _table(content)
-    reference = next((cited for line, cited in _ATLASES.items() if line in history), "")
+    stated, columns = _table(content)
     labels = _nanometres(columns.pop("wavelength").tobytes())
-    for name, flux in columns.items():
-        if not (np.abs(flux) < 1e100).all():
+    nm = np.array(labels)
+    for name, per_angstrom in columns.items():
+        if not (np.abs(per_angstrom) < 1e100).all():
             raise Damaged("the flux holds NaN or an overflow", name)
-        if flux.any() and (wanted is None or name in wanted):
+        if per_angstrom.any() and (wanted is None or name in wanted):
+            flux = per_angstrom * 10
+            notes = stated.notes + eddington.doubts(flux, nm, stated.teff)
             logg = int(name[1:]) / 10
-            yield Model("flux", name, teff, logg, Title(reference=reference), labels, flux * 10, mh=mh)
+            yield Model("flux", name, stated.teff, logg, stated.title, labels, flux, stated.mh, notes=notes)
 
 
 @lru_cache(maxsize=8)
@@ -45,7 +56,7 @@ def _nanometres(angstrom: bytes) -> tuple[float, ...]:
     return eddington.wavelengths(tuple(float(f"{x / 10:.6g}") for x in np.frombuffer(angstrom).tolist()))
 
 
-def _table(content: bytes) -> tuple[float, float, str, dict[str, Floats]]:
+def _table(content: bytes) -> tuple[_Stated, dict[str, Floats]]:
     from astropy.io import fits
 
     try:
@@ -53,7 +64,7 @@ def _table(content: bytes) -> tuple[float, float, str, dict[str, Floats]]:
         primary, header = fits.Header.fromfile(stream), fits.Header.fromfile(stream)
         teff, mh = float(primary["TEFF"]), float(primary["LOG_Z"])
         layout, rows = _layout(header), int(header["NAXIS2"])
-        history = " ".join(primary.get("HISTORY", [])).upper()
+        title, notes = _keywords(primary + header)
     except Damaged:
         raise
     except Exception as error:  # astropy raises many kinds for a bad header
@@ -65,7 +76,22 @@ def _table(content: bytes) -> tuple[float, float, str, dict[str, Floats]]:
     table = np.frombuffer(content, layout, rows, stream.tell())
     with np.errstate(invalid="ignore"):
         columns = {name: table[name].astype(np.float64) for name in layout.names or ()}
-    return teff, round(mh, 4) + 0.0, history, columns
+    return _Stated(teff, round(mh, 4) + 0.0, title, notes), columns
+
+
+def _keywords(header: Any) -> tuple[Title, tuple[Note, ...]]:
+    """The atlas, and what copies made by others may add: microturbulence, alpha and the medium."""
+    history = " ".join(header.get("HISTORY", [])).upper()
+    vmicro = next((float(header[key]) for key in ("VTURB", "VMICRO") if key in header), None)
+    if vmicro is not None and not 0 <= vmicro < 100:
+        raise Damaged(f"its header gives a microturbulence of {vmicro:g}, which must be in km/s")
+    title = Title(
+        vmicro=vmicro,
+        alpha=float(header.get("ALPHA", 0)) > 0,
+        reference=next((cited for line, cited in _ATLASES.items() if line in history), ""),
+    )
+    in_air = str(header.get("AIRORVAC", "")).upper().startswith("AIR")
+    return title, (Note("wavelengths", "its wavelengths are in air, and are kept so"),) * in_air
 
 
 def _layout(header: Any) -> np.dtype[np.void]:

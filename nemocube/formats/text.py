@@ -23,6 +23,9 @@ _MH = re.compile(
     rf"\[(?:M|FE)/H\][ =:]{{0,4}}({DECIMAL})(A?)|\[ {{0,3}}({DECIMAL}) ?(A?)(?=[\]\d]| [A-Z]| *$)"
 )
 _VMICRO = re.compile(rf"\bV(?:TURB|MICRO|MIC|T)[ =:]{{0,4}}({DECIMAL})(?![\d.,E])")
+_MIXING_LENGTH = re.compile(rf"\bL/H[ =:]{{0,4}}({DECIMAL})")
+# How nemocube begins the title of a file that it writes from a synthetic grid.
+_OUR_MARK = re.compile(r"\s*SYNTHETIC +(?:\[|TEFF=).*\bNEMOCUBE\b")
 
 
 class Record(NamedTuple):
@@ -116,11 +119,13 @@ def read_title(text: str) -> Title:
     """
     text = text[:200]
     mh, vmicro = _MH.search(text), _VMICRO.search(text)
+    length = _MIXING_LENGTH.search(text)
     new = re.search("NEW ?ODF|ODFNEW", text)
     return Title(
         mh=float(mh[1] or mh[3]) + 0.0 if mh else 0.0 if "SOLAR MODEL" in text else None,
         vmicro=float(vmicro[1]) if vmicro else None,
         alpha=bool(mh and (mh[2] or mh[4])),
         reference=KURUCZ_1993 if "SDSC" in text else CASTELLI_2003 if new else "",
-        synthetic="SYNTHETIC" in text,
+        synthetic=bool(_OUR_MARK.match(text)),
+        mixing_length=float(length[1]) or None if length else None,
     )

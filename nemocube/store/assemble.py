@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .. import schema
 from ..errors import FormatError
-from ..formats import abundances
+from ..formats import abundances, color_table
 from ..formats.model import Floats
 from . import blocks, cards, scan
 from .layout import layout_of
@@ -54,9 +54,26 @@ def assemble(entries: Sequence[Entry], log_tau: Floats, lazy: bool | None, repor
         present[name][tuple(indices[members[name]].T)] = True
     if "structure" in groups:
         cube.update(cards.variables(groups["structure"], indices[members["structure"]], axes, report))
+    if "color" in cube.dims and color_table.BC_LABEL in cube.indexes["color"]:
+        cube = _with_corrections(cube)
+        have = [color_table.BC_LABEL in entry.model.labels for entry in entries]
+        present["bolometric_correction"] = np.zeros(shape, bool)
+        present["bolometric_correction"][tuple(indices[have].T)] = True
     if "cards" in cube:
         present["cards"] = present["structure"]
     return _described(cube.assign(_statuses(present)), entries, report)
+
+
+def _with_corrections(cube: xr.Dataset) -> xr.Dataset:
+    """Move the bolometric corrections from among the indices to a variable along `band`."""
+    corrections = cube["color_index"].sel(color=[color_table.BC_LABEL]).rename(color="band")
+    corrections = corrections.assign_coords(band=np.array([color_table.BC_BAND], dtype=object))
+    corrections.attrs = {
+        "long_name": "bolometric correction",
+        "units": "mag",
+        "comment": color_table.BC_SCALE,
+    }
+    return cube.drop_sel(color=color_table.BC_LABEL).assign(bolometric_correction=corrections)
 
 
 def _check_size(shape: Sequence[int], size: int, models: int) -> None:
@@ -100,6 +117,7 @@ def _described(cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> xr
     if "cards" in cube:
         switch, length, *_ = cube["cards"].attrs["convection_on"].split()
         attrs["convection"] = f"l/H = {length}" if switch == "ON" else "off"
+    _note_mixing_lengths(entries, attrs, report)
     if caveats := sorted({e.model.remark for e in entries if e.model.variable == "color_index"} - {""}):
         cube["color_index"].attrs["caveats"] = "\n".join(caveats)
         report.warnings += [f"{caveat}." for caveat in caveats]
@@ -110,3 +128,15 @@ def _described(cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> xr
                 variable.attrs[schema.SYNTHETIC] = _SYNTHETIC
     origin = entries[0].source.name.rpartition("/")[2] if len(files) == 1 else f"{len(files)} files"
     return cube.assign_attrs(schema.with_history(attrs, f"read from {origin}"))
+
+
+def _note_mixing_lengths(entries: Sequence[Entry], attrs: dict[str, Any], report: Report) -> None:
+    """Record the l/H that fluxes and colour tables state, and warn if it differs among the models."""
+    stated = {entry.model.title.mixing_length for entry in entries if not entry.model.cards}
+    lengths = {f"l/H = {length:.2f}" for length in stated if length}
+    if lengths and attrs.get("convection", "off") != "off":
+        lengths.add(attrs["convection"])
+    if len(lengths) > 1:
+        report.warnings.append(f"The cube mixes models with {' and '.join(sorted(lengths))}.")
+    elif lengths:
+        attrs.setdefault("convection", lengths.pop())

@@ -17,6 +17,7 @@ _NAME = re.compile(r"([mp])(\d\d)(?:(a?)k(\d)|c[mp]\d\d|_\d{4})")
 _FOLDER = re.compile(r"vmicro_(\d+(?:\.\d+)?)")
 _NAME_ROUNDING = 0.051  # -2.25 is mm23
 _MAJORITY = 0.9
+_LEAST_TABLE = 10  # fewer rows may be single stars, each with its own parameters
 
 
 class Hints(NamedTuple):
@@ -59,17 +60,18 @@ def mark_sets(entries: Sequence[Entry]) -> None:
 
 def _mh_claims(model: Model) -> Claims:
     title, cards = model.title.mh, model.cards
-    if cards is None or cards.scale == 0:  # five decimals hold nothing below -5.3
+    scale, shift = (cards.scale, cards.shift) if cards else (model.scale, 0.0)
+    if not scale:  # five decimals hold nothing below -5.3
         return Claims(title, model.mh, title if model.mh is None else model.mh)
-    if title is not None and abundances.scale_fits(cards.scale, title - cards.shift):
+    if title is not None and abundances.scale_fits(scale, title - shift):
         return Claims(title, title, title)
-    exact = math.log10(cards.scale) + cards.shift
-    slack = 0.0 if cards.shift_is_exact else 0.1
-    if title is not None and (abs(title - exact) < slack or abundances.scale_fits(cards.scale, title)):
+    exact = math.log10(scale) + shift
+    slack = 0.1 if cards and not cards.shift_is_exact else 0.0
+    if title is not None and (abs(title - exact) < slack or abundances.scale_fits(scale, title)):
         return Claims(title, title, title)
     # The roundest value that the card's digits allow, so that 0.00003 is -4.5.
     rounded = (round(exact * steps) / steps for steps in (4, 20, 100))
-    near = (mh for mh in rounded if _rounds_to(cards.scale, mh - cards.shift))
+    near = (mh for mh in rounded if _rounds_to(scale, mh - shift))
     numbers = next(near, round(exact, 3)) + 0.0
     return Claims(title, numbers, numbers if title is None else None)
 
@@ -101,6 +103,8 @@ def _decide(
             message = f"its title says {name}={title:g} and its numbers say {numbers:g}; taken as {value:g}"
             report.note(entry.where, "relabelled", message)
         values.append(value)
+    if entries[0].model.variable == "color_index":
+        values = _without_misprints(entries, name, values, hint, report)
     usual, count = Counter(values).most_common(1)[0]
     if usual is not None and count >= _MAJORITY * len(values):
         for entry, value in zip(entries, values, strict=True):
@@ -109,6 +113,39 @@ def _decide(
             message = f"its name or folder says {name}={hint:g} and its content says {usual:g}, which holds"
             report.note(entries[0].source.at(), "misnamed", message)
     return values
+
+
+def _without_misprints(
+    entries: Sequence[Entry], name: str, values: list[float | None], hint: float | None, report: Report
+) -> list[float | None]:
+    """[M/H] or microturbulence of each row in a colour table, where some rows differ from most.
+
+    Rows that only fill the places in Teff and log g which the others leave are no second set of models.
+    If their value is the usual one with its decimal point moved, it is a misprint. Otherwise they are
+    misfiled, provided that the file's name confirms the usual value.
+    """
+    usual, count = Counter(values).most_common(1)[0]
+    if usual is None or 2 * count <= len(values):
+        return values
+    rows: dict[float | None, list[Entry]] = {}
+    for entry, value in zip(entries, values, strict=True):
+        rows.setdefault(value, []).append(entry)
+    taken = {(entry.model.teff, entry.model.logg) for entry in rows.pop(usual)}
+    misprints = set()
+    for value, others in rows.items():
+        if value is None or any((entry.model.teff, entry.model.logg) in taken for entry in others):
+            continue
+        if count >= _LEAST_TABLE and (math.isclose(value * 10, usual) or math.isclose(value, usual * 10)):
+            misprints.add(value)
+            message = (
+                f"{len(others)} rows say {name}={value:g}, at the Teff and log g that the {count} rows of "
+                f"{usual:g} lack; taken as a misprint of {usual:g}"
+            )
+            report.note(entries[0].source.at(), "relabelled", message)
+        elif hint is not None and abs(usual - hint) < _NAME_ROUNDING:
+            for entry in others:
+                entry.misfiled = True
+    return [usual if value in misprints else value for value in values]
 
 
 def identify(entries: Sequence[Entry], defaults: dict[str, float | None], report: Report) -> None:
@@ -144,6 +181,8 @@ def _place(entry: Entry, mh: float, vmicro: float, report: Report) -> None:
     model, cards = entry.model, entry.model.cards
     teff, logg = (math.nan if value is None else value for value in (model.teff, model.logg))
     entry.node = (teff, logg, mh, vmicro)
+    for note in model.notes:
+        report.note(entry.where, *note)
     if model.variable == "structure" and model.remark:
         report.note(entry.where, "abundances", model.remark)
     if cards and not cards.shift_is_exact and model.title.mh is None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import schema
 from ..errors import FormatError
-from ..formats import deck
+from ..formats.deck_columns import CONVECTIVE, total_flux
 from ..formats.model import Floats, Model
 from . import depths
 from .report import Report
@@ -57,15 +57,24 @@ class Layout:
             self._put_deck(model, scale, out)
 
     def _put_deck(self, model: Model, scale: depths.Scale, out: Floats) -> None:
-        table = model.values[:, : len(self.labels)]
+        table = model.values
+        if model.labels != self.labels:
+            table = table[:, [_either_form(model.labels).index(name) for name in _either_form(self.labels)]]
         rows = _shared_rows(scale, self.log_tau.tobytes())
         teff = model.teff or np.nan
         if rows is None:
             out[:] = depths.resample(table, self.labels, scale.log_tau, self.log_tau, teff)
         else:
             out[:] = table[rows]
-        if len(self.labels) > 7 and model.labels[7] != self.labels[7]:
-            out[:, 7] *= deck.total_flux(teff) ** (1 if self.labels[7] == "convective_flux" else -1)
+        for name, power in zip(CONVECTIVE, (1, -1), strict=True):
+            if name in self.labels and name not in model.labels:
+                out[:, self.labels.index(name)] *= total_flux(teff) ** power
+
+
+@lru_cache(maxsize=64)
+def _either_form(labels: tuple[str, ...]) -> tuple[str, ...]:
+    """The labels, with one name for the convective flux and for its share of the total."""
+    return tuple(CONVECTIVE[0] if name in CONVECTIVE else name for name in labels)
 
 
 @lru_cache(maxsize=16)
@@ -86,15 +95,19 @@ def layout_of(entries: Sequence[Entry], log_tau: Floats, report: Report) -> Layo
 
 
 def _quantities(entries: Sequence[Entry], report: Report) -> tuple[str, ...]:
-    counts = Counter(len(entry.model.labels) for entry in entries)
-    fewest = min(counts)
-    if len(counts) > 1:
-        report.warnings.append(
-            f"{counts[fewest]} decks have only {fewest} columns, so the further columns of the other "
-            f"{len(entries) - counts[fewest]} were cut: {', '.join(deck.COLUMNS[fewest : max(counts)])}."
-        )
-    forms = Counter(entry.model.labels[:fewest] for entry in entries if entry.convective)
-    return forms.most_common(1)[0][0] if forms else entries[0].model.labels[:fewest]
+    """The quantities that all decks have, with the convective flux in its commoner form."""
+    counts = Counter(name for entry in entries for name in _either_form(entry.model.labels))
+    shared = [name for name, count in counts.items() if count == len(entries)]
+    if cut := [name for name in counts if name not in shared]:
+        longer = sum(len(entry.model.labels) > len(shared) for entry in entries)
+        reason = f"{len(entries) - longer} decks have only {len(shared)} columns"
+        reason += f", so the further columns of the other {longer}"
+        if longer == len(entries):
+            reason = f"The decks share only {len(shared)} columns, so the others"
+        report.warnings.append(f"{reason} were cut: {', '.join(cut)}.")
+    telling = [entry for entry in entries if entry.convective] or entries[:1]
+    forms = Counter(name for entry in telling for name in entry.model.labels if name in CONVECTIVE)
+    return tuple(forms.most_common(1)[0][0] if name in CONVECTIVE else name for name in shared)
 
 
 def _wavelengths(entries: Sequence[Entry], report: Report) -> tuple[float, ...]:

@@ -146,6 +146,8 @@ def _build(entries: Sequence[Entry], report: Report, options: Options, subgrid: 
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
     cube = assemble(entries, log_tau, options.lazy, report)
+    if "bolometric_correction" in cube:
+        report.warnings.append(cube["bolometric_correction"].attrs["comment"])
     if subgrid:
         cube.attrs["subgrid"] = subgrid
     if subgrid in NEMO_SUBGRIDS:

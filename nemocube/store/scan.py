@@ -12,6 +12,7 @@ import numpy as np
 from .. import progress
 from ..errors import FormatError
 from ..formats import detect
+from ..formats.deck_columns import CONVECTIVE
 from ..formats.model import Damaged, Floats, Model, NotAModel
 from . import depths, inputs
 from .inputs import Source
@@ -33,7 +34,7 @@ class Entry:
     model: Model
     digest: int
     scale: depths.Scale | None = None
-    convective: bool = False  # whether column 8 holds anything but zeros
+    convective: bool = False  # whether the convective flux holds anything but zeros
     node: Node = (np.nan,) * 4
     alpha: bool = False
     misfiled: bool = False
@@ -151,7 +152,8 @@ class _Recent:
         decks = [entry for entry in self.entries if entry.model.variable == "structure"]
         for entry, scale in zip(decks, depths.scales_of([e.model.values for e in decks]), strict=True):
             entry.scale = scale
-            entry.convective = bool(np.count_nonzero(entry.model.values[:, 7:8]))
+            columns = [i for i, name in enumerate(entry.model.labels) if name in CONVECTIVE]
+            entry.convective = bool(entry.model.values[:, columns].any())
         if self.room < 0:
             for entry in self.entries:
                 entry.model.values = _DROPPED

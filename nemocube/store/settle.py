@@ -9,11 +9,13 @@ import numpy as np
 
 from ..errors import FormatError, InputError
 from ..formats.abundances import MIXTURES
-from ..formats.model import Floats
+from ..formats.model import Floats, Model
 from ..schema import AXES
 from . import depths
 from .report import Report
 from .scan import Entry, Node
+
+_DEPTH_SCATTER = 0.05  # in log tau: how well the integral of a deck's opacity finds its depths
 
 
 def describe(node: Node) -> str:
@@ -89,9 +91,7 @@ def without_duplicates(entries: Sequence[Entry], report: Report) -> list[Entry]:
     """One model a node and variable: one in its proper file, and among those the last read."""
     rivals: dict[Any, list[Entry]] = {}
     for entry in entries:
-        model = entry.model
-        table = model.labels if model.variable == "color_index" else model.variable
-        rivals.setdefault((entry.node, table), []).append(entry)
+        rivals.setdefault((entry.node, _content(entry.model)), []).append(entry)
     kept, clashes = [], []
     for group in rivals.values():
         best = group[0] if len(group) == 1 else min(reversed(group), key=lambda entry: entry.misfiled)
@@ -111,6 +111,16 @@ def without_duplicates(entries: Sequence[Entry], report: Report) -> list[Entry]:
             "read_grids (--subgrids)."
         )
     return kept
+
+
+def _content(model: Model) -> tuple[str, bool]:
+    """What a model gives at its node: a variable, or the colours of a system.
+
+    Kurucz has two uvby tables for each model, of which one adds the calcium index.
+    """
+    if model.variable != "color_index":
+        return model.variable, False
+    return model.labels[0].partition(":")[0], "uvby:hk" in model.labels
 
 
 def _note_duplicate(entry: Entry, best: Entry, report: Report) -> None:
@@ -144,7 +154,9 @@ def _fit_depths(
 ) -> bool:
     """Set the depths that a deck's layers are taken to have. False if they are too far from the cube's."""
     expected = usual[scale.layers]
-    if scale == expected or not (scale.step and expected.step):
+    # Where the grid's own steps are uneven, only the measured depths can tell that a deck has others.
+    is_apart = not expected.step and np.median(np.abs(scale.log_tau - expected.log_tau)) > _DEPTH_SCATTER
+    if scale == expected or not (is_apart or (scale.step and expected.step)):
         if expected.step and not scale.step:
             message = (
                 "its opacity and column mass give no even steps in log tau; its layers are kept as they are"
