@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from . import schema
+from . import schema, status
 from .errors import InputError
 from .schema import AXES, Status
 
@@ -193,7 +193,7 @@ def grid(subgrid: str = "cgm072", *, gaps: bool = True, **axes: ArrayLike) -> xr
     parameters = [xr.DataArray(values, dims=name).chunk(chunks[name]) for name, values in nodes.items()]
     present = xr.DataArray(np.where(flags == Status.MISSING, np.nan, 1), dims=AXES).chunk(chunks)
     cube = _dataset([*parameters, present], subgrid).assign_coords(schema.axis_coords(nodes))
-    return cube.assign(status=schema.status_variable(AXES, flags))
+    return status.vouch(cube.assign(status=schema.status_variable(AXES, flags)))
 
 
 def exact(*, teff: Any, logg: Any, mh: Any, vmicro: Any, subgrid: str = "cgm072") -> xr.Dataset:

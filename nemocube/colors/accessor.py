@@ -74,15 +74,20 @@ class ColorsAccessor:
             >>> print(f"{v:.3f} {b_v:.2f}")
             8.900 0.12
         """
+        from ..status import inherit
         from .extinction import make_reddening
         from .lookup import resolve
+        from .spectra import read_spectra
         from .synthesis import synthesize
 
         chosen = resolve(systems)
         reddening = None if ebv is None else make_reddening(ebv, rv, law)
-        return self._apply(
-            lambda source: synthesize(source, chosen, reddening, zero_point, magnitudes, vega), "wavelength"
-        )
+
+        def each(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+            result = synthesize(source, chosen, reddening, zero_point, magnitudes, vega)
+            return inherit(result, source, read_spectra(source).flux.name or "flux")
+
+        return self._apply(each, "wavelength")
 
     def band_derivatives(self, systems: Any = None, *, bounds: str | None = None, **star: Any) -> Any:
         """d log F / d log Teff and d log F / d log g in each band, for mode identification.

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError
-from ..schema import FILLED, Status
+from ..status import FILLED_ATTRS as FILLED_ATTRS
+from ..status import filled_nodes as filled_nodes
+from ..status import node_status as node_status
 from .physical import Rules, rules_for
 from .weights import Axis, Bools, make_axis
-
-FILLED_ATTRS = {"long_name": "filled models went into this value"}
 
 
 def choose(option: str, value: Any, choices: Sequence[str]) -> None:
@@ -71,12 +71,11 @@ def sorted_axes(cube: xr.Dataset, dims: Sequence[Hashable]) -> tuple[xr.Dataset,
     return cube, tuple(axes)
 
 
-def holds_values(name: Hashable, variable: xr.Variable) -> bool:
+def holds_values(name: Hashable, variable: xr.Variable, cube: xr.Dataset | None = None) -> bool:
     """Whether a variable holds numbers that vary smoothly, unlike labels and flags."""
     if variable.dtype.kind == "c":
         raise InputError(f"{name} is complex. Take its real and imaginary parts one at a time.")
-    counts = variable.dtype.kind in "iu" and "flag_meanings" not in variable.attrs
-    return (counts or variable.dtype.kind == "f") and not schema.is_bookkeeping(name)
+    return status.holds_values(name, variable, cube)
 
 
 def model_names(cube: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
@@ -85,7 +84,7 @@ def model_names(cube: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
     names = [
         n
         for n in cube.data_vars
-        if set(dims) <= set(cube.variables[n].dims) and holds_values(n, cube.variables[n])
+        if set(dims) <= set(cube.variables[n].dims) and holds_values(n, cube.variables[n], cube)
     ]
     if not names:
         raise InputError(f"No variable holds numbers along all of {dims}. Choose other axes with dims=.")
@@ -138,39 +137,3 @@ def layout(
 def value_dims(variable: xr.Variable, dims: Sequence[Hashable]) -> list[Hashable]:
     """The dims within one model: all but `dims` and the stellar axes."""
     return [dim for dim in variable.dims if dim not in dims and dim not in schema.AXES]
-
-
-def node_status(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> xr.Variable:
-    """A variable's status flags, in memory. They cost one pass over data that are in memory or have none."""
-    variable, flags = cube.variables[name], schema.status_of(cube, name)
-    if flags is not None and not set(flags.dims) <= set(variable.dims):
-        flags = None
-    if flags is not None and variable.chunks is not None:
-        return flags
-    within = [dim for dim in value_dims(variable, dims) if flags is None or dim not in flags.dims]
-    present = _has_values(variable, within)
-    if flags is None:
-        marked = filled_nodes(cube)
-        known = marked is not None and set(marked.dims) <= set(present.dims)
-        flags = xr.where(marked, Status.FILLED_RELAXATION, Status.CONVERGED) if known else xr.Variable((), 1)
-    combined = present * flags
-    return schema.status_variable(combined.dims, combined.values)
-
-
-def _has_values(variable: xr.Variable, within: list[Hashable]) -> xr.Variable:
-    if variable.chunks is not None or not within or not variable.size:
-        return variable.notnull().any(within).compute()
-    nodes = [dim for dim in variable.dims if dim not in within]
-    values = variable.transpose(*nodes, *within).values
-    one_column: Any = (..., *(0,) * len(within))
-    present = np.array(~np.isnan(values[one_column]))
-    present[~present] = ~np.isnan(values[~present]).all(axis=tuple(range(1, len(within) + 1)))
-    return xr.Variable(nodes, present)
-
-
-def filled_nodes(cube: xr.Dataset) -> xr.Variable | None:
-    """Which nodes are filled ones, or None where the cube does not say."""
-    if FILLED in cube.variables:
-        return schema.read_small(cube.variables[FILLED])
-    flags = schema.status_of(cube, "")
-    return None if flags is None else xr.Variable(flags.dims, flags.values >= Status.FILLED_DIRECT)

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError, warn
-from ..schema import FILLED, UNPHYSICAL, Status
+from ..schema import UNPHYSICAL, Status
 from . import fillers, patches, physical
-from .cube import FILLED_ATTRS, choose, grid_dims, layout, model_names, node_status, sorted_axes
+from .cube import choose, grid_dims, layout, model_names, sorted_axes
 from .weights import Axis, Bools, Floats
 
-_QUALITY_ATTRS = {"long_name": "the paper's neighbour quality q of a filled model", "units": ""}
 _LISTED = 5
 
 
@@ -25,6 +24,7 @@ class _Outcome:
 
     dims: list[Hashable]
     before: Any
+    writable: Bools
     wanted: Bools
     plan: fillers.Plan
     names: list[Hashable]
@@ -67,7 +67,7 @@ def _mask(cube: xr.Dataset, original: xr.Dataset, where: Any, dims: Sequence[Has
     if not isinstance(where, xr.DataArray):
         own = next(
             v.dims
-            for v in (original.get("status"), *original.data_vars.values())
+            for v in (status.flag(original, "status"), *original.data_vars.values())
             if v is not None and set(dims) <= set(v.dims)
         )
         order = [dim for dim in own if dim in dims]
@@ -98,24 +98,37 @@ def _solve(rules: physical.Rules | None, filler: fillers.Filler, values: Floats,
     return filler(values, log, rules)
 
 
-def node_flags(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> xr.Variable:
+def _axes_first(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
+    return variable.transpose(*dims, ...).copy()
+
+
+def node_flags(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], read: bool = True) -> xr.Variable:
     """A variable's status over `dims`, followed by any other dims that its holes vary along."""
-    flags = node_status(cube, name, dims)
-    order = [*dims, *(dim for dim in flags.dims if dim not in dims)]
-    return flags.set_dims({dim: cube.sizes[dim] for dim in order}).transpose(*order).copy()
+    return _axes_first(status.node_status(cube, name, dims, read), dims)
 
 
 def _plan(
-    cube: xr.Dataset, original: xr.Dataset, axes: Sequence[Axis], flags: xr.Variable, method: str, where: Any
+    cube: xr.Dataset,
+    original: xr.Dataset,
+    axes: Sequence[Axis],
+    verdict: status.Verdict,
+    method: str,
+    where: Any,
 ) -> _Outcome:
-    dims, before = list(flags.dims), np.ascontiguousarray(flags.values)
-    computed = schema.is_computed(before)
-    wanted = (
-        default_gaps(computed, dims, len(axes))
-        if where is None
-        else _mask(cube, original, where, dims) & ~computed
+    dims, before = list(verdict.flags.dims), np.ascontiguousarray(verdict.flags.values)
+    computed, writable = schema.is_computed(before), verdict.writable.values
+    chosen = default_gaps(computed, dims, len(axes)) if where is None else _mask(cube, original, where, dims)
+    wanted = chosen & writable
+    plan = fillers.METHODS[method](axes, computed, np.flatnonzero(wanted))
+    return _Outcome(dims, before, writable, wanted, plan, [])
+
+
+def _same_gaps(outcome: _Outcome, verdict: status.Verdict) -> bool:
+    return (
+        outcome.dims == list(verdict.flags.dims)
+        and np.array_equal(outcome.before, verdict.flags.values)
+        and np.array_equal(outcome.writable, verdict.writable.values)
     )
-    return _Outcome(dims, before, wanted, fillers.METHODS[method](axes, computed, np.flatnonzero(wanted)), [])
 
 
 def _nodes(cube: xr.Dataset, dims: Sequence[Hashable], mask: Bools) -> str:
@@ -160,27 +173,17 @@ def _report(cube: xr.Dataset, outcome: _Outcome, method: str, chosen: bool, quie
 
 def _bookkeeping(cube: xr.Dataset, outcomes: Sequence[_Outcome]) -> xr.Dataset:
     """Record the outcomes. A node counts as filled if any of its variables is, at their least q."""
-    status, quality = outcomes[0].after, outcomes[0].quality
+    quality: Any = outcomes[0].quality
     for outcome in outcomes[1:]:
-        status, quality = np.maximum(status, outcome.after), np.fmin(quality, outcome.quality)  # type: ignore[assignment]
-    filled = status >= Status.FILLED_DIRECT
-    if "quality" in cube.variables:
-        quality = quality.fillna(schema.read_small(cube.variables["quality"]).where(filled))
-    model = cube.variables[outcomes[0].names[0]].dims
-    order = sorted(status.dims, key=lambda dim: model.index(dim) if dim in model else len(model))
-
-    def flags(variable: xr.Variable) -> xr.Variable:
-        return schema.status_variable(order, variable.set_dims(status.sizes).transpose(*order).values)
-
-    new = {
-        "status": flags(status),
-        "quality": xr.Variable(order, quality.transpose(*order).values, _QUALITY_ATTRS),
-    }
-    stale = [f"{name}_status" for outcome in outcomes for name in outcome.names]
-    if not all(flags(outcome.after).equals(new["status"]) for outcome in outcomes):
-        new |= {f"{name}_status": flags(outcome.after) for outcome in outcomes for name in outcome.names}
-    cube = cube.drop_vars([*stale, "status", "quality"], errors="ignore").assign(new)
-    return cube.assign_coords({FILLED: (order, filled.transpose(*order).values, FILLED_ATTRS)})
+        quality = np.fmin(quality, outcome.quality)
+    earlier, quality_name = status.flag(cube, "quality"), status.name_for(cube, "quality")
+    flags = {name: outcome.after for outcome in outcomes for name in outcome.names}
+    cube = status.with_marks(status.with_flags(cube.drop_vars(quality_name, errors="ignore"), flags))
+    filled = cube.variables[status.name_for(cube, schema.FILLED)]
+    if earlier is not None and set(earlier.dims) <= set(filled.dims):
+        quality = quality.fillna(earlier.where(filled))
+    values = quality.transpose(*filled.dims).values
+    return cube.assign({quality_name: xr.Variable(filled.dims, values, status.QUALITY_ATTRS)})
 
 
 def _unused_axes(cube: xr.Dataset, dims: Sequence[Hashable], outcome: _Outcome) -> list[Hashable]:
@@ -216,16 +219,22 @@ def fill_gaps(
     cube = cube.assign(
         {name: cube.variables[name].set_dims([*own, *cube[name].dims]) for name, own in lacking.items()}
     )
+    if not quiet and status.was_filled(cube) and status.filled_nodes(cube) is None:
+        warn(
+            "This grid was filled before, but has lost the flags that say where, so its filled models "
+            "pass for computed ones. Keep `status` or `filled`, or fill the original grid."
+        )
     outcomes: list[_Outcome] = []
     results = {}
     for name in model_names(cube, dims):
-        flags, variable = node_flags(cube, name, dims), cube.variables[name]
-        same = (o for o in outcomes if o.dims == list(flags.dims) and np.array_equal(o.before, flags.values))
-        if (outcome := next(same, None)) is None:
-            outcomes.append(outcome := _plan(cube, original, axes, flags, method, where))
+        variable = cube.variables[name]
+        verdict = status.Verdict(*(_axes_first(part, dims) for part in status.verdict(cube, name, dims)))
+        if (outcome := next((o for o in outcomes if _same_gaps(o, verdict)), None)) is None:
+            outcomes.append(outcome := _plan(cube, original, axes, verdict, method, where))
         outcome.names.append(name)
         order, values, log, rules = layout(cube, variable, outcome.dims, space)
-        patched = patches.patch(values, values, flags.ndim, log, outcome.plan.filler, partial(_solve, rules))
+        solve, empty = partial(_solve, rules), outcome.before == Status.MISSING
+        patched = patches.patch(values, values, empty.ndim, log, outcome.plan.filler, solve, empty)
         results[name] = xr.Variable(order, patched, variable.attrs).transpose(*variable.dims)
     report = "\n".join(_report(cube, outcome, method, where is not None, quiet) for outcome in outcomes)
     result = _bookkeeping(cube.drop_vars(UNPHYSICAL, errors="ignore").assign(results), outcomes)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from .fillers import Filler
 from .threads import block_slices
 from .weights import Bools, Floats, Ints
@@ -31,10 +32,19 @@ def _solve(
 
 
 def _put(
-    block: NDArray[Any], dtype: Any, places: list[tuple[Any, Ints]], results: list[Floats]
+    block: NDArray[Any],
+    dtype: Any,
+    places: list[tuple[Any, Ints]],
+    results: list[Floats],
+    empty: Bools | None = None,
 ) -> NDArray[Any]:
     out = block.astype(dtype)
     for (index, rows), result in zip(places, results, strict=True):
+        if empty is not None and not np.isnan(out[tuple(i[empty[index]] for i in index)]).all():
+            raise InputError(
+                "The grid has a model at a node whose stored status says that it is missing, and a fill "
+                'would replace it. Call .drop_vars("status") or .load() before fill_gaps().'
+            )
         out[index] = result[rows]
     return out
 
@@ -46,13 +56,19 @@ def _split(keys: Ints) -> Iterator[tuple[int, Ints]]:
         yield int(keys[rows[0]]), rows
 
 
-def patch(values: Any, base: Any, ndim: int, log: Bools, filler: Filler, solve: Solve) -> Any:
-    """A copy of `base`, which is chunked like `values`, with the filler's gaps set from `values`."""
+def patch(
+    values: Any, base: Any, ndim: int, log: Bools, filler: Filler, solve: Solve, empty: Bools | None = None
+) -> Any:
+    """A copy of `base`, which is chunked like `values`, with the filler's gaps set from `values`.
+
+    `empty` marks the nodes that are taken to have no values. It is an error if a lazy gap there has some.
+    """
     dtype, shape = base.dtype if base.dtype.kind == "f" else np.float64, values.shape[:ndim]
     if not filler.gaps.size:
         return base.astype(dtype, copy=False)
     if not isinstance(values, np.ndarray):
-        return _patch_lazily(values, base, dtype, ndim, log, filler, solve)
+        empty = np.zeros(shape, bool) if empty is None else empty
+        return _patch_lazily(values, base, dtype, empty, log, filler, solve)
     rows = np.arange(len(filler.gaps))
     whole = filler.part(rows)
     result = solve(whole, _take(values, np.unravel_index(whole.sources, shape)), log)
@@ -60,13 +76,14 @@ def patch(values: Any, base: Any, ndim: int, log: Bools, filler: Filler, solve: 
 
 
 def _patch_lazily(
-    values: Any, base: Any, dtype: Any, ndim: int, log: Bools, filler: Filler, solve: Solve
+    values: Any, base: Any, dtype: Any, empty: Bools, log: Bools, filler: Filler, solve: Solve
 ) -> Any:
     import dask.array as da
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import Alias, List, Task, TaskRef
 
+    ndim = empty.ndim
     shape, counts = values.shape[:ndim], values.numblocks[:ndim]
     starts = [np.cumsum([0, *lengths[:-1]]) for lengths in values.chunks[:ndim]]
 
@@ -110,7 +127,7 @@ def _patch_lazily(
                     taken,
                 )
             )
-        for chunk, index in enumerate(np.ndindex(counts)):
+        for chunk, (index, nodes) in enumerate(block_slices(values.chunks[:ndim])):
             key, block = (name, *index, *columns), (base.name, *index, *columns)
             if chunk in needed:
                 source = TaskRef((values.name, *index, *columns))
@@ -118,7 +135,9 @@ def _patch_lazily(
             if chunk in puts or base.dtype != dtype:
                 mine = puts.get(chunk, {})
                 results = List(*(TaskRef((f"solve-{name}", i, *columns)) for i in mine))
-                tasks.append(Task(key, _put, TaskRef(block), dtype, list(mine.values()), results))
+                tasks.append(
+                    Task(key, _put, TaskRef(block), dtype, list(mine.values()), results, empty[nodes])
+                )
             else:
                 tasks.append(Alias(key, block))
     layers = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, [values, base])

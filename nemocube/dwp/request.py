@@ -8,18 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError
 from ..schema import FILLED, UNPHYSICAL
+from ..status import FILLED_ATTRS
 from . import coverage, engine, physical
-from .cube import (
-    FILLED_ATTRS,
-    choose,
-    filled_nodes,
-    holds_values,
-    layout,
-    sorted_axes,
-)
+from .cube import choose, holds_values, layout, sorted_axes
 from .query import Query, parse
 from .threads import default_threads
 from .weights import Axis, Floats
@@ -123,22 +117,32 @@ def kept_physical(function: Callable[..., Floats], rules: physical.Rules, *args:
 
 def _guard(request: Request, name: Hashable, names: list[Hashable], values: Any) -> coverage.Guard:
     """What is known of a variable's missing models, given its values with the axes `names` first."""
-    cube, dims = request.cube, request.cube.variables[name].dims
-    flags, present = schema.status_of(cube, name), None
-    if flags is not None and set(names) <= set(flags.dims) <= set(dims):
-        present = np.asarray(
-            flags.transpose(*names, ...).values.any(axis=tuple(range(len(names), flags.ndim)))
-        )
-    if isinstance(values, np.ndarray):  # the values outrank the flags, unless one NaN could pass for a model
-        look = present is None or values.ndim > len(names)
-    else:  # a task must see all of a node's values to know that it is missing
-        kept = [dim for dim in dims if dim in schema.AXES and dim not in names]
-        whole = values.ndim > len(names) and max(values.numblocks[len(names) :]) == 1
-        look = whole or (
-            present is None and all(len(cube.variables[name].chunksizes[dim]) == 1 for dim in kept)
-        )
+    cube, variable = request.cube, request.cube.variables[name]
     what = f"{name} model" if f"{name}_status" in cube.variables else "model"
-    return coverage.Guard({axis: request.query.axes[axis] for axis in names}, what, present, look)
+    axes = {axis: request.query.axes[axis] for axis in names}
+    if _is_incidental(cube, name, names):
+        return coverage.Guard(axes, what, None, False)
+    if isinstance(values, np.ndarray):
+        return coverage.Guard(axes, what, None, True)
+    known = status.present(cube, name, names, read=False)
+    if known is not None:
+        present = np.asarray(
+            known.transpose(*names, ...).values.any(axis=tuple(range(len(names), known.ndim)))
+        )
+        return coverage.Guard(axes, what, present, max(values.numblocks[len(names) :], default=1) == 1)
+    # A task must see all of a node's values to know that it is missing.
+    kept = [dim for dim in variable.dims if dim in schema.AXES and dim not in names]
+    return coverage.Guard(axes, what, None, all(len(variable.chunksizes[dim]) == 1 for dim in kept))
+
+
+def _is_incidental(cube: xr.Dataset, name: Hashable, names: list[Hashable]) -> bool:
+    """Whether a variable is one number a node beside the models proper. Its NaN is no missing model."""
+    if cube.variables[name].ndim > len(names) or status.flag(cube, "status") is None:
+        return False
+    return any(
+        set(names) < set(cube.variables[key].dims) and holds_values(key, cube.variables[key], cube)
+        for key in cube.data_vars
+    )
 
 
 def apply(
@@ -188,7 +192,7 @@ def first(variable: xr.Variable) -> xr.Variable:
 
 def used_filled(request: Request, operation: Operation) -> xr.Variable | None:
     """Whether a filled node has weight in each result: interpolate marks that are zero elsewhere."""
-    filled, query = filled_nodes(request.cube), request.query
+    filled, query = status.filled_nodes(request.cube), request.query
     if filled is None or not (names := [axis for axis in query.axes if axis in filled.dims]):
         return filled
     if not filled.values.any():
@@ -199,9 +203,7 @@ def used_filled(request: Request, operation: Operation) -> xr.Variable | None:
     marks = np.zeros(filled.shape)
     where = np.flatnonzero(filled.values)
     marks.flat[where] = 2 + np.sin(where * 1.0)  # unequal, so that no two weights cancel
-    flags = schema.status_of(request.cube, "")
-    if flags is not None and flags.dims == filled.dims:
-        marks[flags.values == 0] = np.nan
+    marks[~status.any_model(request.cube, filled.dims)] = np.nan
     result = apply(request, xr.Variable(filled.dims, marks), operation)
     return xr.Variable(result.dims[1:], (abs(result.data) > 0).any(axis=0), FILLED_ATTRS)
 
@@ -222,15 +224,15 @@ def assemble(
         if axes.isdisjoint(variable.dims):
             if operation.gives_models or not is_data:
                 (data if is_data else coords)[name] = variable
-        elif is_data and holds_values(name, variable):
+        elif is_data and holds_values(name, variable, cube):
             data[name] = finish(apply(request, variable, operation, name))
-        elif name not in axes and holds_values(name, variable):
+        elif name not in axes and holds_values(name, variable, cube):
             coords[name] = first(apply(request, variable, derivatives([{}], "dwp")))
     coords.pop(UNPHYSICAL, None)
     if operation.gives_models:
         coords |= physical.flags_of(cube, data)
     if (filled := used_filled(request, weights)) is not None:
-        coords[FILLED] = filled
+        coords[status.name_for(cube, FILLED)] = filled
     coords |= request.asked.points
     indexes = {name: index for name, index in cube.xindexes.items() if name in coords and name not in axes}
     for name, variable in coords.items():

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .. import schema
+from .. import schema, status
 from ..errors import FormatError
 from ..formats import abundances, color_table
 from ..formats.model import Floats
@@ -61,7 +61,7 @@ def assemble(entries: Sequence[Entry], log_tau: Floats, lazy: bool | None, repor
         present["bolometric_correction"][tuple(indices[have].T)] = True
     if "cards" in cube:
         present["cards"] = present["structure"]
-    return _described(cube.assign(_statuses(present)), entries, report)
+    return _described(status.vouch(cube.assign(_statuses(present))), entries, report)
 
 
 def _with_corrections(cube: xr.Dataset) -> xr.Dataset:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from .. import status
 from ..errors import InputError, StoreError, warn
 from ..places import Options, Place, is_netcdf_name, local_path, shown
 from . import cache
@@ -95,7 +96,7 @@ def _everything(node: Node, entry: Entry | None, named: str | None, label: str) 
     if single:
         groups = {named or "": _choose(node, named, label)}
     else:
-        groups = {path: member.dataset() for path, member in walk(node)}
+        groups = {path: status.vouch(member.dataset()) for path, member in walk(node)}
     for path, grid in groups.items():
         _check_whole(grid, entry, path)
     return groups[named or ""] if single else xr.DataTree.from_dict({f"/{k}": v for k, v in groups.items()})
@@ -156,7 +157,7 @@ def _root(source: Any, options: Options) -> Node:
 def _choose(node: Node, subgrid: str | None, label: str) -> xr.Dataset:
     names = ", ".join(node.children)
     if subgrid is None:
-        grid = node.dataset()
+        grid = status.vouch(node.dataset())
         if grid.data_vars or not node.children:
             return grid
         if len(node.children) > 1:
@@ -166,7 +167,7 @@ def _choose(node: Node, subgrid: str | None, label: str) -> xr.Dataset:
     if first in node.children:
         return _choose(node.child(first), rest or None, f"{label}/{first}")
     if not node.children and node.attrs.get("subgrid", "grid") == subgrid:
-        return node.dataset()
+        return status.vouch(node.dataset())
     remedy = f"Choose one of {names}." if names else "It holds a single grid: leave out the subgrid."
     raise InputError(f"{label} has no subgrid {subgrid!r}. {remedy}")
 

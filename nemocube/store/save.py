@@ -7,7 +7,7 @@ import dask
 import dask.threaded
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError
 from ..places import Options, Place, is_netcdf_name, shown
 from . import chunking, packing, staging, zarr_write
@@ -28,7 +28,8 @@ def save_grid(
     """Store a cube, a result or a tree of subgrids, chunk by chunk and without loss.
 
     A save that fails or is killed leaves an existing store as it was. The target may be the very
-    store that `grid` is read from; open it again afterwards.
+    store that `grid` is read from; open it again afterwards. A `status` that contradicts the values is
+    stored as it should be.
 
     Args:
         grid: A Dataset, a DataTree, or a DataArray with a name.
@@ -97,7 +98,7 @@ def _packed(groups: Mapping[str, xr.Dataset], layout: Layout, netcdf: bool) -> d
     chunking.check_lengths("chunks", layout.chunks, list(groups.values()))
     if not isinstance(layout.shards, bool):
         chunking.check_lengths("shards", layout.shards, list(groups.values()))
-    return {path: packing.pack(dataset, netcdf=netcdf) for path, dataset in groups.items()}
+    return {path: packing.pack(status.settled(dataset), netcdf=netcdf) for path, dataset in groups.items()}
 
 
 def _save_netcdf(

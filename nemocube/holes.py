@@ -1,0 +1,223 @@
+"""Where an array has values. For a dask array this is found without reading it, wherever that can be done.
+
+Whoever makes a lazy cube records its holes under the dask array's name, which changes with every operation.
+Selecting, masking, joining and arithmetic are then replayed on stand-ins that hold one boolean a node.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+
+# Dask's names for the steps that can be replayed: those that may open or close holes, and the others.
+_EDITS = ("where", "setitem", "concatenate", "stack", "isnan")
+_REARRANGEMENTS = ("getitem", "rechunk", "transpose", "broadcast_to", "shuffle", "astype", "copy")
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "neg", "abs", "absolute", "invert", "logical_not")
+_CONSTANTS = ("array", "xarray", "full_like", "ones_like", "zeros_like")
+_STEPS = frozenset(_EDITS + _REARRANGEMENTS + _ARITHMETIC + _CONSTANTS)
+
+
+class _Record(NamedTuple):
+    """Where an array has values, and for one that others may be derived from, its chunks."""
+
+    present: Bools
+    chunks: tuple[tuple[int, ...], ...] = ()
+
+
+_MOST_RECORDS = 4096
+_MOST_RECORDED_NODES = 2**27
+_records: dict[Hashable, _Record] = {}  # the most recently used come last
+_lock = threading.Lock()
+
+
+def _remember(key: Hashable, new: _Record) -> None:
+    with _lock:
+        _records.pop(key, None)
+        _records[key] = new
+        nodes = sum(old.present.size for old in _records.values())
+        while len(_records) > 1 and (len(_records) > _MOST_RECORDS or nodes > _MOST_RECORDED_NODES):
+            nodes -= _records.pop(next(iter(_records))).present.size
+
+
+def _recall(key: Hashable) -> _Record | None:
+    with _lock:
+        if key in _records:
+            _records[key] = _records.pop(key)
+        return _records.get(key)
+
+
+def record(variable: xr.Variable, present: xr.Variable) -> None:
+    """Note at which nodes a lazy variable has values. `present` lies along some of its dims."""
+    if variable.chunks is not None:
+        lengths = {dim: present.sizes.get(dim, 1) for dim in variable.dims}
+        mask = np.array(present.set_dims(lengths).values, bool)
+        _remember(variable.data.name, _Record(mask, variable.chunks))
+
+
+def find(variable: xr.Variable, within: Sequence[Hashable], read: bool = True) -> xr.Variable | None:
+    """Which nodes have any value along the dims `within`. None if that takes a pass, and `read` is false."""
+    nodes = [dim for dim in variable.dims if dim not in within]
+    if variable.chunks is None:
+        return xr.Variable(nodes, _in_memory(variable.transpose(*nodes, *within).values, len(within)))
+    axes = tuple(variable.dims.index(dim) for dim in within)
+    key = (variable.data.name, axes)
+    if (known := _recall(key)) is not None:
+        return xr.Variable(nodes, known.present)
+    present = _without_reading(variable.data, axes)
+    if present is None:
+        if not read:
+            return None
+        present = variable.notnull().any(within).values
+    _remember(key, _Record(present))
+    return xr.Variable(nodes, present)
+
+
+def is_unedited(variable: xr.Variable) -> bool:
+    """Whether a lazy variable comes from another program's source, and was not masked or joined since."""
+    return not any(
+        _recall(layer) is not None or _step(layer) in _EDITS for layer in variable.data.dask.layers
+    )
+
+
+def _in_memory(values: NDArray[Any], value_axes: int) -> Bools:
+    last = tuple(range(-value_axes, 0))
+    if not value_axes or not values.size:
+        return np.asarray((~np.isnan(values)).any(axis=last))
+    first_value: Any = (..., *(0,) * value_axes)
+    present = np.array(~np.isnan(values[first_value]))
+    present[~present] = ~np.isnan(values[~present]).all(axis=last)
+    return present
+
+
+def _step(layer: str) -> str:
+    return layer.partition("-")[0]
+
+
+def _without_reading(array: Any, axes: tuple[int, ...]) -> Bools | None:
+    shape = [length for axis, length in enumerate(array.shape) if axis not in axes]
+    if array.dtype.kind != "f":
+        return np.ones(shape, bool)
+    if (known := _recall(array.name)) is not None:
+        return np.broadcast_to(known.present.any(axis=axes), shape)
+    try:
+        return _replay(array, axes)
+    except Exception:  # a step needs the values themselves; any real fault shows when they are read
+        return None
+
+
+class _NeedsValues(Exception):
+    """The holes after a step depend on the numbers, not only on the holes before it."""
+
+
+def _compact(array: Any) -> NDArray[Any]:
+    """A broadcast array, with one element along each axis that only repeats it."""
+    array = np.asarray(array)
+    return array[(*(slice(None) if step else slice(1) for step in array.strides), ...)]
+
+
+def _presence(block: Any) -> Bools:
+    return _compact(block.present) if isinstance(block, _StandIn) else ~np.isnan(_compact(block))
+
+
+class _StandIn(NDArrayOperatorsMixin):
+    """Takes the place of a block of numbers, and knows only which of them are not NaN."""
+
+    dtype = np.dtype(np.float64)
+    __array_priority__ = 100
+
+    def __init__(self, present: Any, shape: Sequence[int]) -> None:
+        self.present = np.broadcast_to(present, shape)
+        self.shape, self.ndim, self.size = tuple(shape), len(shape), math.prod(shape)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        raise _NeedsValues
+
+    def __getitem__(self, index: Any) -> "_StandIn":
+        part = self.present[index]
+        return _StandIn(part, np.shape(part))
+
+    def astype(self, dtype: Any, **options: Any) -> "_StandIn":
+        if np.dtype(dtype).kind != "f":
+            raise _NeedsValues
+        return self
+
+    def copy(self) -> "_StandIn":
+        return self
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if ufunc is np.isnan:
+            return np.broadcast_to(~_presence(self), self.shape)
+        by_a_number = ufunc is np.divide and not isinstance(inputs[1], _StandIn) and np.all(inputs[1])
+        if not by_a_number and ufunc not in (np.add, np.subtract, np.multiply, np.negative, np.absolute):
+            raise _NeedsValues
+        shape = np.broadcast_shapes(*map(np.shape, inputs))
+        return _StandIn(_presence(inputs[0]) & _presence(inputs[-1]), shape)
+
+    def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
+        if function in (np.shape, np.ndim):
+            return function(self.present)
+        if function is np.where:
+            chosen = np.where(_compact(args[0]), _presence(args[1]), _presence(args[2]))
+            return _StandIn(chosen, np.broadcast_shapes(*map(np.shape, args)))
+        if function is np.concatenate:
+            blocks = [np.broadcast_to(_presence(block), block.shape) for block in args[0]]
+            present = function(blocks, *args[1:], **options)
+        elif function in (np.transpose, np.broadcast_to, np.take):
+            present = function(self.present, *args[1:], **options)
+        else:
+            raise _NeedsValues
+        return _StandIn(present, present.shape)
+
+
+def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
+    """Run the array's graph here, with stand-ins for the blocks of the arrays whose holes are recorded."""
+    from dask.core import flatten
+    from dask.local import get_sync
+
+    graph, tasks = array.dask, dict[Any, Any]()
+    waiting, seen = [array.name], set()
+    while waiting:
+        if (name := waiting.pop()) in seen:
+            continue
+        seen.add(name)
+        if (blocks := _stand_ins(name)) is not None:
+            tasks |= blocks
+        elif _step(name) in _STEPS:
+            tasks |= dict(graph.layers[name])
+            waiting += graph.dependencies[name]
+        else:
+            raise _NeedsValues
+    keys = list(flatten(array.__dask_keys__()))
+    tasks |= {("any", *key[1:]): (_any_value, key, axes) for key in keys}
+    found = get_sync(tasks, [("any", *key[1:]) for key in keys], callbacks=[])
+    present = np.zeros([1 if axis in axes else length for axis, length in enumerate(array.shape)], bool)
+    for (_, place), block in zip(_places(array.chunks), found, strict=True):
+        present[(*(slice(None) if axis in axes else part for axis, part in enumerate(place)), ...)] |= block
+    return present.squeeze(axes)
+
+
+def _any_value(block: Any, axes: tuple[int, ...]) -> Bools:
+    return np.asarray(_presence(block).any(axis=axes, keepdims=True))
+
+
+def _places(chunks: Sequence[Sequence[int]]) -> list[tuple[tuple[int, ...], tuple[slice, ...]]]:
+    """Each block's index, and the slices of the array that it holds."""
+    edges = [np.cumsum([0, *lengths]).tolist() for lengths in chunks]
+    return [
+        (index, tuple(slice(own[i], own[i + 1]) for own, i in zip(edges, index, strict=True)))
+        for index in np.ndindex(*map(len, chunks))
+    ]
+
+
+def _stand_ins(name: str) -> dict[Any, _StandIn] | None:
+    if (source := _recall(name)) is None:
+        return None
+    whole = _StandIn(source.present, [sum(lengths) for lengths in source.chunks])
+    return {(name, *index): whole[place] for index, place in _places(source.chunks)}
