@@ -74,6 +74,22 @@ class Status(IntEnum):
     FILLED_ADAPTIVE = 5
 
 
+class FillCheck(IntEnum):
+    """Values of a variable `<name>_check`: how a filled model fared in its check. 0 at all other nodes."""
+
+    PASSED = 0
+    SIMPLER = 1
+    BAD_NEIGHBOUR = 2
+    LEFT_EMPTY = 3
+
+
+CHECK_ATTRS = {
+    "long_name": "how the filled model fared in its check",
+    "flag_values": [int(verdict) for verdict in FillCheck],
+    "flag_meanings": " ".join(verdict.name.lower() for verdict in FillCheck),
+}
+
+
 def axis_coords(values: Mapping[str, ArrayLike]) -> dict[str, xr.Variable]:
     """Float64 coordinates with units for stellar axes. A scalar gives a scalar coordinate."""
     return {
@@ -106,7 +122,7 @@ def status_variable(dims: Sequence[Hashable], flags: ArrayLike) -> xr.Variable:
 
 def is_bookkeeping(name: Hashable) -> bool:
     """Whether a variable describes the nodes instead of holding model values."""
-    return name in ("status", "quality", FILLED, UNPHYSICAL) or str(name).endswith("_status")
+    return name in ("status", "quality", FILLED, UNPHYSICAL) or str(name).endswith(("_status", "_check"))
 
 
 def read_small(variable: xr.Variable) -> xr.Variable:
