@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import progress, schema
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..store.open import open_grid
 from . import options, stars
 from .stars import STAR, Stars
@@ -30,6 +30,18 @@ _TABLES = (".csv", ".ecsv", ".fits", ".fit", ".vot", ".votable", ".xml")
     "--write-vmicro", type=float, help="The microturbulence to write, in km/s, if not the model's own."
 )
 @click.option(
+    "--layers",
+    type=click.IntRange(min=2),
+    metavar="N",
+    help="Thin a model file to this many layers. SYNTHE holds 99, and MOOG 100.",
+)
+@click.option(
+    "--abundances",
+    type=click.Choice(["absolute", "offsets", "all"]),
+    help="What a MOOG model lists: the elements that are not scaled-solar, at the model's values (absolute, "
+    "the default) or as offsets from MOOG's own Sun; or all elements.",
+)
+@click.option(
     "--variable", metavar="NAME", help="What to interpolate, such as flux; by default the structure."
 )
 @options.subgrid
@@ -41,6 +53,8 @@ def command(
     output: str | None,
     format_: str | None,
     write_vmicro: float | None,
+    layers: int | None,
+    abundances: str | None,
     variable: str | None,
     subgrid: str | None,
     overwrite: bool,
@@ -48,9 +62,9 @@ def command(
 ) -> None:
     """Interpolate STORE at one star or a table of stars.
 
-    The suffix of the output decides: .zarr and .nc get every variable, and .csv, .ecsv, .fits and .vot a
-    table. Any other name gets a model file, or with --stars is a folder of them. Without an output, one
-    star's model is printed.
+    The suffix of the output decides: .zarr, .nc, .nc4 and .netcdf get every variable, and .csv, .ecsv, .fits
+    and .vot a table. Any other name gets a model file, or with --stars is a folder of them. Without an
+    output, one star's model is printed.
     """
     stars.check_free(output, overwrite)
     cube = open_grid(store, subgrid=subgrid)
@@ -62,13 +76,18 @@ def command(
     ]
     if variable not in (None, *names) or not names:
         raise InputError(f"{store} has no variable {variable}. Choose one of {sorted(set(map(str, names)))}.")
-    name = variable or ("structure" if format_ else str(names[0]))
+    file_options = {"--format": format_, "--layers": layers, "--abundances": abundances}
+    for_files = [option for option, value in file_options.items() if value]
+    name = variable or ("structure" if for_files else str(names[0]))
     as_table = name != "structure" or (output or "").lower().endswith(_TABLES)
-    if name not in cube or (format_ and (as_table or stars.is_store(output))):
+    no_model_files = as_table or stars.is_store(output)
+    if name not in cube or (for_files and no_model_files):
         raise InputError(
-            "--format writes a structure as a model file. "
+            f"{for_files[0]} writes a structure as a model file. "
             "Use a grid of structures, and a name such as sun.mod."
         )
+    if write_vmicro is not None and no_model_files:
+        warn("--write-vmicro is for model files, and changes nothing in a table or a store.")
     if variable or not stars.is_store(output):
         others = [n for n in cube.data_vars if n != name and not schema.is_bookkeeping(n)]
         cube = cube.drop_vars([n for n in others if as_table or n in ("flux", "color_index", "magnitude")])
@@ -92,9 +111,13 @@ def command(
     if as_table:
         _tabulate(result, name, cube, chosen, output, overwrite)
     else:
-        _write_models(
-            result, cube, chosen, output, {"format": format_ or "atlas9", "vmicro": write_vmicro}, overwrite
-        )
+        how = {
+            "format": format_ or "atlas9",
+            "vmicro": write_vmicro,
+            "layers": layers,
+            "abundances": abundances or "absolute",
+        }
+        _write_models(result, cube, chosen, output, how, overwrite)
 
 
 def _save(result: xr.Dataset, cube: xr.Dataset, chosen: Stars, output: str, overwrite: bool) -> None:

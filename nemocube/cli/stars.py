@@ -11,6 +11,7 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError, StoreError
+from ..places import is_netcdf_name
 
 if TYPE_CHECKING:
     from ..formats.stars import StarTable
@@ -46,7 +47,8 @@ def number(option: str, text: str) -> float:
 
 
 def is_store(output: str | None) -> bool:
-    return output is not None and (output.rstrip("/").lower().endswith((".zarr", ".nc")) or "://" in output)
+    name = (output or "").rstrip("/")
+    return name.lower().endswith(".zarr") or is_netcdf_name(name) or "://" in (output or "")
 
 
 def check_free(output: str | None, overwrite: bool) -> None:

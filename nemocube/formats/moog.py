@@ -1,21 +1,61 @@
-"""MOOG's model files of type KURUCZ."""
+"""MOOG's model files: the types KURUCZ and KURTYPE in, and KURUCZ out."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from . import deck, fortran, text
-from .model import Damaged, Floats, Model, Wanted
+from ..errors import InputError, warn
+from . import abundances, deck, fortran, moog_abundances, text
+from .model import Cards, Damaged, Floats, Model, NotAModel, Wanted
 
 MAX_LAYERS = 100
-SIGNATURE = re.compile(r"\s{0,80}KURUCZ[ \t]*\n{1,2}.*\n\s{0,80}[A-Z =]{0,20}\d+[ \t]*(\n|$)")
+TITLE_LENGTH = 80
 
-_HEADER = re.compile(r"\s*KURUCZ[ \t]*\n{1,2}?(.*)\n\s{0,80}[A-Z =]{0,20}(\d{1,9})[ \t]*\n")
+_COLUMN_COUNTS = {"KURUCZ": 5, "KURTYPE": 4}
+_OTHER_TYPES = ("BEGN", "GENERIC", "KUR-PADOVA", "NEWMARCS", "NEXTGEN", "WEB2MARC", "WEBMARCS")
+_TYPE = "|".join([*_COLUMN_COUNTS, *_OTHER_TYPES])
+SIGNATURE = re.compile(rf"\s{{0,80}}({_TYPE})[ \t]*\n{{1,2}}.*\n\s{{0,80}}[A-Z =]{{0,20}}\d+[ \t]*(\n|$)")
+
+_REAL = rf"{text.DECIMAL}(?:[DE][-+]?\d\d?)?"
+_HEADER = re.compile(rf"\s*({_TYPE})[ \t]*\n{{1,2}}?(.*)\n\s{{0,80}}[A-Z =]{{0,20}}(\d{{1,9}})[ \t]*\n")
+_WAVELENGTH = re.compile(rf"\s{{0,80}}{_REAL}[ \t]*\n")
 _TEFF = re.compile(rf"TEFF[ =:]{{0,9}}({text.DECIMAL})")
 _LOGG = re.compile(rf"(?:GRAVITY|LOG ?G)[ =:]{{0,9}}({text.DECIMAL})")
-_SLASHED = re.compile(rf"(?<![\d.])(\d{{4,5}})\.?\d?/ *({text.DECIMAL})/")
-_ABUNDANCES = re.compile(rf"NATOMS?[ \t=]*(\d+)[ \t,]+({text.DECIMAL}(?:E[-+]?\d\d?)?)[ \t]*\n")
+_SLASHED = re.compile(rf"(?<![\d.])(\d{{4,5}})\.?\d?/ *({text.DECIMAL})/(?: *({text.DECIMAL}))?")
+_NATOMS = re.compile(rf"NATOMS?[ \t=]*(\d{{1,9}})[ \t,]+({_REAL})(?:[ \t].*)?(\n|\Z)")
+
+_BOLTZMANN = 1.380649e-16  # erg / K
+# MOOG takes a column for a logarithm if its last value over its first is below these.
+_LEAST_PRESSURE_RATIO = 10
+_LEAST_ELECTRON_RATIO = 20
+_LEAST_ELECTRON_DENSITY = 1e7  # a last value below this makes the column a pressure
+_PLAIN = "as it is"
+_CM_PER_KM = 1e5
+
+
+def _linear(column: Floats, least_ratio: float) -> Floats:
+    with np.errstate(all="ignore"):
+        return 10**column if column[-1] / column[0] < least_ratio else column
+
+
+def _gas_pressure(column: Floats) -> Floats:
+    """The gas pressure that MOOG takes its third column for."""
+    return _linear(column, _LEAST_PRESSURE_RATIO)
+
+
+def _electron_density(column: Floats, temperature: Floats) -> Floats:
+    """The electron density that MOOG takes its fourth column for."""
+    linear = _linear(column, _LEAST_ELECTRON_RATIO)
+    with np.errstate(all="ignore"):
+        return linear / (_BOLTZMANN * temperature) if linear[-1] < _LEAST_ELECTRON_DENSITY else linear
+
+
+class _Composition(NamedTuple):
+    mh: float
+    elements: dict[int, float]
+    remark: str
 
 
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
@@ -24,56 +64,157 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     header = _HEADER.match(content)
     if header is None:
         raise Damaged("the MOOG model is cut short before its layers", 1)
-    first_row = 1 + content.count("\n", 0, header.end())
-    table, tail = fortran.layers(content[header.end() :], int(header[2]), first_row)
-    if table.shape[1] < 5:
-        raise Damaged(f"a layer has {table.shape[1]} numbers, where MOOG needs 5", first_row)
-    if table.shape[1] == 5:
-        table = np.column_stack([table, np.full(len(table), np.nan)])
-    line = first_row + len(table)
-    scale = _ABUNDANCES.search(tail)
-    speeds = fortran.numbers(tail[: scale.start()], line) if scale else []
-    if scale is None or not speeds:
-        raise Damaged("the MOOG model is cut short: its microturbulence and NATOMS lines must follow", line)
-    if len(speeds) not in (1, len(table)) or not speeds[0] >= 0:
-        raise Damaged(f"one microturbulence, or one for each of {len(table)} layers, must stand here", line)
-    teff, logg = _star(header[1])
-    table = table[:, :7]  # nothing says what further columns hold
-    count = int(scale[1][:9])
-    remark = f"its single abundances (NATOMS {count}) are not kept, so a written model lacks them"
+    table, tail = _layers(content, header)
+    line = 1 + content.count("\n", 0, len(content) - len(tail))
+    teff, logg, title_mh = _star(header[2])
+    speed_lines, natoms, rest = tail.partition("NATOM")
+    speeds = _speeds(speed_lines, len(table), line)
+    mh, elements, remark = _composition(natoms + rest, title_mh, line + speed_lines.count("\n"))
+
+    # MOOG obeys the lines after the layers, whatever the title or a seventh column says.
+    title = text.read_title(header[2])._replace(mh=mh, vmicro=None)
+    if table.shape[1] == 7 or np.ptp(speeds) > 0:
+        table = np.column_stack([table[:, :6], speeds * _CM_PER_KM])
     yield Model(
         "structure",
         1,
         teff,
         logg,
-        # MOOG obeys the lines after the layers, whatever the title says.
-        text.read_title(header[1])._replace(mh=None, vmicro=None),
+        title,
         deck.COLUMNS[: table.shape[1]],
         table,
-        mh=float(scale[2]) + 0.0,
-        vmicro=round(speeds[len(speeds) // 2] / (1 if speeds[0] < 100 else 1e5), 6),
-        remark=remark if count else "",
+        mh=mh,
+        vmicro=round(speeds.item(len(speeds) // 2), 6),
+        cards=_cards(elements, mh) if elements else None,
+        remark=remark,
     )
 
 
-def _star(title: str) -> tuple[float | None, float | None]:
+def _layers(content: str, header: re.Match[str]) -> tuple[Floats, str]:
+    """The first 6 or 7 columns of a deck, with NaN for those that the file lacks, and the text after them."""
+    kind, start = header[1], header.end()
+    if kind not in _COLUMN_COUNTS:
+        raise NotAModel(f"a MOOG model of type {kind}; only the types KURUCZ and KURTYPE are read")
+    if kind == "KURTYPE":
+        wavelength = _WAVELENGTH.match(content, start)
+        if wavelength is None:
+            line = 1 + content.count("\n", 0, start)
+            raise Damaged("a MOOG model of type KURTYPE must give its reference wavelength here", line)
+        start = wavelength.end()
+    first_row = 1 + content.count("\n", 0, start)
+    table, tail = fortran.layers(content[start:], int(header[3]), first_row)
+    if table.shape[1] < _COLUMN_COUNTS[kind]:
+        needed = _COLUMN_COUNTS[kind]
+        raise Damaged(f"a layer has {table.shape[1]} numbers, where MOOG needs {needed}", first_row)
+    table = table[:, : 7 if kind == "KURUCZ" else 4]  # nothing says what further columns hold
+    table = np.pad(table, ((0, 0), (0, max(0, 6 - table.shape[1]))), constant_values=np.nan)
+    table[:, 2] = _gas_pressure(table[:, 2])
+    table[:, 3] = _electron_density(table[:, 3], table[:, 1])
+    if not (np.abs(table[:, 2:4]) < 1e30).all():
+        raise Damaged(
+            "the gas pressure or the electron column rises so little that MOOG takes it for a logarithm, "
+            "which it cannot be; give its log10 instead",
+            first_row,
+        )
+    return table, tail
+
+
+def _speeds(lines: str, layers: int, line: int) -> Floats:
+    """The microturbulence of each layer, in km/s."""
+    speeds = fortran.numbers(lines, line)
+    if not speeds:
+        raise Damaged("the MOOG model is cut short: its microturbulence must follow the layers", line)
+    if len(speeds) not in (1, layers) or not all(speed >= 0 for speed in speeds):
+        raise Damaged(f"one microturbulence, or one for each of {layers} layers, must stand here", line)
+    return np.resize(speeds, layers) / (1 if speeds[0] < 100 else _CM_PER_KM)
+
+
+def _composition(lines: str, title_mh: float | None, line: int) -> _Composition:
+    """What the NATOMS line and those after it say."""
+    if not lines and title_mh is not None:
+        remark = f"it ends before NATOMS, as old MOOG models do, or is cut; its title gives mh={title_mh:g}"
+        return _Composition(title_mh, {}, remark)
+    natoms = _NATOMS.match(lines)
+    # A last line without a line end may have lost digits, unless the title confirms them.
+    mh = fortran.numbers(natoms[2], line)[0] + 0.0 if natoms else None
+    if natoms is None or mh is None or not (natoms[3] or mh == title_mh):
+        raise Damaged(
+            "the MOOG model is cut short, or states no [M/H]: a whole line such as "
+            "'NATOMS        0  -0.50' must follow its microturbulence",
+            line,
+        )
+    if abs(mh) >= 30:
+        raise Damaged(f"the NATOMS line gives an [M/H] of {mh:g}", line)
+    count = int(natoms[1])
+    if not count:
+        return _Composition(mh, {}, "")
+    elements = _elements(lines[natoms.end() :], count, line + 1)
+    remark = (
+        f"its single abundances (NATOMS {count}) are kept{', except for H and He' * (min(elements) < 3)}; "
+        f"the other elements are taken to follow the Sun of today's MOOG, {moog_abundances.MOOG_SOURCE}"
+    )
+    return _Composition(mh, elements, remark)
+
+
+def _elements(lines: str, count: int, line: int) -> dict[int, float]:
+    numbers: list[float] = []
+    for i, row in enumerate(lines.split("\n")[:-1]):  # a last line without its end may be cut
+        if len(numbers) >= 2 * count or "NMOL" in row:
+            break
+        numbers += fortran.numbers(row.replace(",", " "), line + i)
+    if len(numbers) != 2 * count:
+        raise Damaged(f"NATOMS announces {count} abundances, but {len(numbers)} numbers follow it", line)
+    pairs = list(zip(numbers[::2], numbers[1::2], strict=True))
+    for element, value in pairs:
+        if not (1 <= element < moog_abundances.LAST_ELEMENT + 1 and -100 < value <= 12):
+            raise Damaged(f"{element:g} {value:g} is no atomic number with a log10 N/N_H + 12", line)
+    return {int(element): value for element, value in pairs}
+
+
+def _cards(elements: Mapping[int, float], mh: float) -> Cards:
+    """The mixture in the terms of a deck. The control cards, which MOOG has none of, are empty."""
+    metals = moog_abundances.mixture(elements, mh)
+    hydrogen, helium = abundances.default_hydrogen_helium(metals, mh)
+    return Cards(10**mh, hydrogen, helium, metals, 0.0, True, abundances.is_alpha_enhanced(metals), "", "")
+
+
+def _star(title: str) -> tuple[float | None, float | None, float | None]:
+    """Teff, log g and [M/H], as far as the title gives them."""
+    mh = text.read_title(title).mh
     if slashed := _SLASHED.search(title):
-        return float(slashed[1]) or None, float(slashed[2])
+        return float(slashed[1]) or None, float(slashed[2]), float(slashed[3]) + 0.0 if slashed[3] else mh
     teff, logg = _TEFF.search(title), _LOGG.search(title)
-    return float(teff[1]) if teff and float(teff[1]) > 0 else None, float(logg[1]) if logg else None
+    return float(teff[1]) if teff and float(teff[1]) > 0 else None, float(logg[1]) if logg else None, mh
 
 
-def render(title: str, table: Floats, vmicro: float, mh: float, elements: Mapping[int, float]) -> str:
-    """A model file. `elements` gives log10 N/N_H + 12 where MOOG must not scale its own solar value."""
+def render(title: str, table: Floats, speeds: Floats, mh: float, elements: Mapping[int, float]) -> str:
+    """A model of type KURUCZ.
+
+    `table` has the first 5 to 7 columns of a deck. `speeds` is the microturbulence in km/s: one value, or
+    one for each layer. `elements` gives log10 N/N_H + 12 where MOOG must not scale its own solar value.
+    """
+    mass, temperature, pressure, electrons, *others = table.T
+    guessed = {
+        name: _guessed_right(name, values, temperature)
+        for name, values in (("gas pressure", pressure), ("electron density", electrons))
+    }
+    if unusual := [f"the {name} {form}" for name, (form, _) in guessed.items() if form != _PLAIN]:
+        warn(
+            "MOOG guesses from a column's range, and would misread this model. So the file gives "
+            f"{' and '.join(unusual)}, which MOOG reads right and other programs may not."
+        )
+    columns = [
+        [f"{value:15.8E}" for value in mass.tolist()],
+        [f"{value:8.1f}" for value in temperature.tolist()],
+        *(words for _, words in guessed.values()),
+        *([f"{value + 0.0:.3E}" for value in column.tolist()] for column in others),
+    ]
     lines = [
         "KURUCZ",
-        title[:80],
+        title[:TITLE_LENGTH],
         f"NTAU      {len(table):5d}",
-        *(
-            f"{mass:15.8E} {temperature:8.1f} " + " ".join(f"{value:.3E}" for value in others)
-            for mass, temperature, *others in table.tolist()
-        ),
-        f"{vmicro:13.5f}",
+        *map(" ".join, zip(*columns, strict=True)),
+        *_speed_lines(speeds),
         f"NATOMS    {len(elements):5d} {mh + 0.0:12.8f}",
         *(f"{element:10.1f}{value:10.3f}" for element, value in elements.items()),
         "NMOL          0",
@@ -81,12 +222,31 @@ def render(title: str, table: Floats, vmicro: float, mh: float, elements: Mappin
     return "\n".join(lines) + "\n"
 
 
-def misread_columns(table: Floats) -> list[str]:
-    """The columns that MOOG would take for something else, since it guesses from their range."""
-    pressure, electrons = table[:, 2], table[:, 3]
-    guesses = {
-        "the gas pressure for its logarithm": pressure[-1] < 10 * pressure[0],
-        "the electron density for its logarithm": electrons[-1] < 20 * electrons[0],
-        "the electron density for a pressure": electrons[-1] < 1e7,
-    }
-    return [guess for guess, applies in guesses.items() if applies]
+def _guessed_right(name: str, values: Floats, temperature: Floats) -> tuple[str, list[str]]:
+    """A form from which MOOG's guesses recover the gas pressure or electron density, and the column in it."""
+    with np.errstate(all="ignore"):
+        forms = {_PLAIN: (values, 3), "as its logarithm": (np.log10(values), 6)}
+        if name == "electron density":
+            pressure = values * _BOLTZMANN * temperature
+            forms |= {
+                "as a pressure": (pressure, 3),
+                "as the logarithm of a pressure": (np.log10(pressure), 6),
+            }
+    for form, (numbers, digits) in forms.items():
+        words = [f"{number:.{digits}E}" for number in numbers.tolist()]
+        written = np.array(words, float)
+        seen = _gas_pressure(written) if name == "gas pressure" else _electron_density(written, temperature)
+        if (np.abs(seen - values) <= 1e-3 * np.abs(values)).all():
+            return form, words
+    raise InputError(
+        f"MOOG guesses from a column's range, and would misread the {name} of this model, which goes from "
+        f"{values[0]:.3g} to {values[-1]:.3g}, in any form. Write a model that reaches deeper."
+    )
+
+
+def _speed_lines(speeds: Floats) -> list[str]:
+    """Six fields of 13 columns a line. MOOG reads a second line unless the second field is zero."""
+    if len(speeds) == 1:
+        return [f"{speeds[0]:13.5f}"]
+    fields = [f"{max(speed, 1e-5):13.5f}" for speed in speeds.tolist()]
+    return ["".join(fields[i : i + 6]) for i in range(0, max(len(fields), 7), 6)]

@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from .. import schema
-from ..errors import warn
+from ..errors import InputError, warn
 from ..formats import abundances, deck
 from ..formats.eddington import LIGHT_SPEED
 from ..formats.model import Cards
@@ -32,7 +33,19 @@ def variables(
     """`cards` at each node with a deck, and `abundance` along [M/H]. Empty unless all decks have cards."""
     pairs = [(entry, entry.model.cards) for entry in entries if entry.model.cards]
     if len(pairs) < len(entries):
+        if pairs:
+            report.warnings.append(
+                f"{len(entries) - len(pairs)} of the {len(entries)} structures give no abundances, so the "
+                "cube keeps none, and files written from it get a solar mixture. Build them separately."
+            )
         return xr.Dataset()
+    about = {"long_name": "log10 of N / N_total, before [M/H] is added", "units": "dex"}
+    mixtures = xr.Dataset(
+        {"abundance": (("mh", "element"), _mixtures(pairs, axes["mh"], report), about)},
+        {"element": np.array(abundances.METALS)},
+    )
+    if not all(cards.convection for _, cards in pairs):  # a MOOG model has a mixture, but no control cards
+        return mixtures
     values = np.full((*map(len, axes.values()), len(CARDS)), np.nan)
     values[tuple(indices.T)] = [_row(entry, cards) for entry, cards in pairs]
     switched = Counter(cards.convection for _, cards in pairs)
@@ -50,14 +63,8 @@ def variables(
         "convection_on": [*on, deck.NO_CONVECTION][0],
         "convection_off": [*off, deck.NO_CONVECTION][0],
     }
-    about = {"long_name": "log10 of N / N_total, before [M/H] is added", "units": "dex"}
-    return xr.Dataset(
-        {
-            "cards": ((*axes, "card"), values, attrs),
-            "abundance": (("mh", "element"), _mixtures(pairs, axes["mh"], report), about),
-        },
-        {"card": np.array(CARDS, dtype=object), "element": np.array(abundances.METALS)},
-    )
+    numbers = xr.Dataset({"cards": ((*axes, "card"), values, attrs)}, {"card": np.array(CARDS, dtype=object)})
+    return numbers.assign(mixtures)
 
 
 def _row(entry: Entry, cards: Cards) -> tuple[float, ...]:
@@ -108,16 +115,49 @@ def _punched(value: float) -> bool:
     return abs(value * 1e5 - round(value * 1e5)) < 1e-6
 
 
+def _by_label(model: xr.Dataset, name: str, dim: str) -> dict[Any, float]:
+    """The finite values of one model's `cards` or `abundance`, by their labels."""
+    variable = model.variables.get(name)
+    if variable is None or variable.dims not in ((dim,), ()) or dim not in model.variables:
+        return {}
+    pairs = zip(model.variables[dim].values.ravel().tolist(), variable.values.ravel().tolist(), strict=True)
+    return {label: value for label, value in pairs if math.isfinite(value)}
+
+
+def lacks(model: xr.Dataset, name: str) -> bool:
+    """Whether one model is without some or all of the `cards` or `abundance` that a file is written from."""
+    if name == "cards":
+        return not _by_label(model, name, "card").keys() >= {"pradk", "hydrogen", "helium", "convection"}
+    return not _by_label(model, name, "element").keys() >= set(abundances.METALS)
+
+
+def _metals(model: xr.Dataset) -> tuple[float, ...]:
+    """The model's mixture, with the default for any element that it lacks."""
+    own = _by_label(model, "abundance", "element")
+    if own and max(own.values()) > 0:
+        element = max(own, key=own.__getitem__)
+        raise InputError(
+            f"The model's `abundance` of element {element} is {own[element]:g}. It must be log10 N/N_total "
+            "before [M/H] is added, which is negative: subtract 12.04 from a value on the scale of H = 12."
+        )
+    defaults = zip(abundances.METALS, abundances.DEFAULT_METALS, strict=True)
+    return tuple(own.get(element, default) for element, default in defaults)
+
+
 def of_model(model: xr.Dataset, teff: float, mh: float) -> tuple[Cards, dict[str, float]]:
     """The cards to write for one model, and its numbers by the names in CARDS."""
-    has_mixture = "abundance" in model and bool(model["abundance"].notnull().all())
-    metals = tuple(model["abundance"].values.tolist()) if has_mixture else abundances.DEFAULT_METALS
+    metals = _metals(model)
     hydrogen, helium = abundances.default_hydrogen_helium(metals, mh)
     numbers = {"pradk": _grey_pradk(teff), "hydrogen": hydrogen, "helium": helium, "convection": 0.0}
-    attrs = {}
-    if "cards" in model and model["cards"].notnull().all():
-        numbers |= dict(zip(model["card"].values.tolist(), model["cards"].values.tolist(), strict=True))
-        attrs = model["cards"].attrs
+    own = _by_label(model, "cards", "card")
+    numbers |= own
+    attrs = model.variables["cards"].attrs if own else {}
+    if numbers["hydrogen"] <= 0 or numbers["helium"] < 0:
+        if "hydrogen" not in own:
+            raise InputError(
+                f"At mh={mh:g} the model's metals leave no room for hydrogen. Check `abundance`."
+            )
+        numbers |= {name: max(numbers[name], 0.0) for name in ("hydrogen", "helium")}
     scale = numbers.get("abundance_scale", 0.0)
     is_own = _punched(scale) and math.isclose(scale, 10**mh, rel_tol=0.002)
     total = numbers["hydrogen"] + numbers["helium"]
@@ -140,16 +180,15 @@ def of_model(model: xr.Dataset, teff: float, mh: float) -> tuple[Cards, dict[str
     return cards, numbers
 
 
-def warn_of_defaults(model: xr.Dataset) -> None:
-    """Say so if a deck gets cards that are not its grid's own."""
-    lacking = [name for name in ("abundance", "cards") if name not in model or model[name].isnull().any()]
+def warn_of_defaults(model: xr.Dataset, names: Sequence[str] = ("abundance", "cards")) -> None:
+    """Say so if a file gets cards or abundances that are not its grid's own."""
     instead = {
         "abundance": f"the solar mixture of {abundances.DEFAULT_SOURCE}",
         "cards": "the solar He/H, a grey PRADK and CONVECTION OFF",
     }
-    if lacking:
+    if lacking := [name for name in names if lacks(model, name)]:
         warn(
-            f"The model has no {' or '.join(map(repr, lacking))} values, so the deck gets "
-            f"{'; and '.join(instead[name] for name in lacking)}. If its grid has those variables, "
+            f"The model has no {' or '.join(map(repr, lacking))} values, or not all, so in their place the "
+            f"file gets {'; and '.join(instead[name] for name in lacking)}. If its grid has those variables, "
             "interpolate the whole Dataset and not `structure` alone."
         )

@@ -13,6 +13,7 @@ from astropy import units
 
 import nemocube as nc
 from nemocube.store.write import render
+from tests import programs
 from tests.formats import samples
 
 SUN = {"teff": 5777, "logg": 4.44, "mh": -0.13, "vmicro": 1.5}
@@ -101,7 +102,10 @@ def test_fortran_reads_touching_negatives_and_alpha_elements(fortran, reference)
     model = nc.read_model(reference / "decks/fused_negative_opacity.dat")
     with pytest.warns(nc.NemocubeWarning, match="unphysical"):
         (_, *layers, _), (_, *moog, last) = fortran(model, "atlas9"), fortran(model, "moog")
-    assert layers == model.structure[:, :7].values.tolist() and moog == [row[:5] for row in layers]
+    source = model.structure[:, :7].values
+    np.testing.assert_array_equal(np.array(layers)[source >= 0], source[source >= 0])
+    np.testing.assert_allclose(layers, source, rtol=5e-3)  # a negative number gives a digit to its blank
+    assert moog == source[:, :5].tolist()
     assert dict(zip(last[2::2], last[3::2], strict=True))[8] == pytest.approx(8.83 + 0.4 - 2, abs=0.01)
 
 
@@ -149,9 +153,12 @@ def test_an_alpha_mixture_is_never_lost_in_silence(tmp_path):
     assert "NATOMS        8" in (tmp_path / "whole.mod").read_text()
     with pytest.warns(nc.NemocubeWarning, match="whole.mod:1: abundances: its single abundances"):
         again = nc.read_model(tmp_path / "whole.mod")
-    for model in (grid.structure.dwp.interp(**star), again):
-        with pytest.warns(nc.NemocubeWarning, match="alpha-enhanced.*scaled-solar"):
-            assert "NATOMS        0" in render(model, "moog")
+    first, second = (
+        programs.moog(text) for text in ((tmp_path / "whole.mod").read_text(), render(again, "moog"))
+    )
+    assert second.abundances == pytest.approx(first.abundances, abs=1.1e-3)
+    with pytest.warns(nc.NemocubeWarning, match="alpha-enhanced.*scaled-solar"):
+        assert "NATOMS        0" in render(grid.structure.dwp.interp(**star), "moog")
 
 
 def test_a_filled_flux_does_not_make_a_computed_structure_filled(grid):

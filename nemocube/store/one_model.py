@@ -1,0 +1,201 @@
+"""One structure, checked and brought into the units and order of the model files."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import schema
+from ..dwp.physical import NEVER_NEGATIVE, POSITIVE, RISING
+from ..errors import InputError, OutOfGridError, warn
+from ..formats.model import Floats
+
+MAX_VMICRO = 100  # km/s. MOOG takes a larger number for cm/s.
+
+_PARTS = ("structure", "cards", "abundance", "status", "structure_status")
+_OWN_DIMS = ("depth", "quantity", "card", "element")
+_CM_PER_KM = 1e5
+_VMICRO_ROUNDING = 600  # cm/s: a title gives the microturbulence to 0.01 km/s, and a column to four digits
+
+
+@dataclass(frozen=True)
+class OneModel:
+    """What a model file is written from."""
+
+    dataset: xr.Dataset  # in memory, without stellar dims
+    star: dict[str, float]  # the four parameters, in K, dex and km/s
+    columns: dict[str, Floats]  # by quantity, in cgs, from the top down
+
+    @property
+    def layers(self) -> int:
+        return len(self.columns["temperature"])
+
+    def thinned(self, layers: int) -> "OneModel":
+        """With at most this many of its layers. They keep even steps if a stride gives that number."""
+        if layers >= self.layers:
+            return self
+        rows = np.arange(0, self.layers, math.ceil(self.layers / layers))
+        if len(rows) != layers:
+            rows = np.linspace(0, self.layers - 1, layers).round().astype(int)
+        return replace(self, columns={name: column[rows] for name, column in self.columns.items()})
+
+
+def one_model(model: xr.Dataset | xr.DataArray, vmicro: Any, needed: tuple[str, ...]) -> OneModel:
+    """Check a model. `vmicro` replaces its own unless None. The `needed` quantities must be whole."""
+    chosen = {} if vmicro is None else {"vmicro": _speed(vmicro)}
+    dataset = _in_memory(model)
+    star = _parameters(dataset, chosen)
+    columns = _from_the_top(dataset, _in_cgs(dataset["structure"]))
+    _check_values(columns, star, needed)
+    # A cubic dips below zero where convection sets in, and there zero is right. For a quantity that must
+    # be positive it is not, so that is left as it is, with the warning above.
+    columns = {
+        name: np.maximum(column, 0.0) if name in NEVER_NEGATIVE and name not in POSITIVE else column
+        for name, column in columns.items()
+    }
+    own = None if chosen else columns.get("turbulent_velocity")
+    columns["turbulent_velocity"] = _turbulence(own, star["vmicro"], len(columns["temperature"]))
+    whole = {name: column for name, column in columns.items() if np.isfinite(column).all()}
+    return OneModel(dataset, star, whole)
+
+
+def _speed(vmicro: Any) -> float:
+    """In km/s, from a number or an astropy Quantity."""
+    try:
+        if isinstance(vmicro, xr.DataArray):
+            speed = _parameter(vmicro.variable, "vmicro")
+        else:
+            speed = float(vmicro.to_value("km / s") if hasattr(vmicro, "to_value") else vmicro)
+    except (TypeError, ValueError):
+        speed = math.nan
+    if not 0 <= speed < MAX_VMICRO or np.any(getattr(vmicro, "mask", False)):
+        raise InputError(f"vmicro={vmicro!r} must be a number of km/s, from 0 to below {MAX_VMICRO}.")
+    return speed
+
+
+def _in_memory(model: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The parts that a file needs."""
+    if isinstance(model, xr.DataArray):
+        model = model.to_dataset(name="structure")
+    if not isinstance(model, xr.Dataset):
+        raise InputError(
+            f"A {type(model).__name__} is not a model. Pass the Dataset of one star in one subgrid."
+        )
+    structure = model.variables.get("structure")
+    if structure is None or not {"depth", "quantity"} <= set(structure.dims):
+        raise InputError("The model has no `structure` over depth and quantity. Use a grid built from decks.")
+    if any(key in attrs for key in ("derivative", "error_of") for attrs in (model.attrs, structure.attrs)):
+        raise InputError(
+            "This is a derivative or an error estimate, not a model. Write a plain interp result."
+        )
+    parts = model[[name for name in _PARTS if name in model]]
+    others = {dim: size for dim, size in parts.sizes.items() if dim not in _OWN_DIMS}
+    if several := [f"{size} along {dim}" for dim, size in others.items() if size != 1]:
+        raise InputError(
+            f"A file holds one model, not {', '.join(several)}. Pick one with .dwp.interp or .sel."
+        )
+    return parts.squeeze(list(others)).compute()
+
+
+def _converted(values: Floats, units: Any, wanted: str, name: str) -> Floats:
+    """Values in the `wanted` units. Those that state no units are taken to have them."""
+    if units is None or str(units) in (wanted, "", "nan"):
+        return values
+    from astropy import units as u
+
+    if wanted.startswith("dex") and str(units).lower() in ("dex", "cgs", "1"):
+        return values
+    try:
+        return np.asarray(u.Unit(units).to(wanted, values), float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The model's {name} is in {str(units)!r}, which cannot be converted to "
+            f"{wanted or 'a fraction'}. Convert it, or correct its `units`."
+        ) from error
+
+
+def _parameter(variable: xr.Variable, axis: str) -> float:
+    value = np.asarray(float(variable.values))
+    return float(_converted(value, variable.attrs.get("units"), schema.AXIS_ATTRS[axis]["units"], axis))
+
+
+def _parameters(dataset: xr.Dataset, chosen: dict[str, float]) -> dict[str, float]:
+    scalars = {name: coord for name, coord in dataset.coords.variables.items() if coord.ndim == 0}
+    own = {axis: _parameter(scalars[axis], axis) for axis in schema.AXES if axis in scalars}
+    star = {axis: (own | chosen).get(axis, math.nan) for axis in schema.AXES}
+    if unknown := [axis for axis, value in star.items() if not math.isfinite(value)]:
+        raise InputError(
+            f"The model's {unknown[0]} is not known. Set it: model.assign_coords({unknown[0]}=...)."
+        )
+    fits = 0 < star["teff"] < 1e6 and abs(star["logg"]) < 10 and -30 < star["mh"] < 2.5
+    if not (fits and 0 <= star["vmicro"] < MAX_VMICRO):
+        raise InputError(
+            f"{describe(star)} does not fit a model file. Check the units: K, cgs, dex and km/s."
+        )
+    return star
+
+
+def describe(star: dict[str, float]) -> str:
+    """The parameters, for a message."""
+    return ", ".join(f"{axis}={value:g}" for axis, value in star.items())
+
+
+def _in_cgs(structure: xr.DataArray) -> dict[str, Floats]:
+    """The quantities that a model file can hold, by their labels and the coordinate `units`."""
+    coords = structure.coords.variables
+    labels = structure["quantity"].values.tolist()
+    if twice := sorted({str(label) for label in labels if labels.count(label) > 1}):
+        raise InputError(f"The model has {twice[0]} twice along `quantity`. Drop one.")
+    has_units = "units" in coords and coords["units"].dims == ("quantity",)
+    units = coords["units"].values.tolist() if has_units else [None] * len(labels)
+    rows = structure.variable.transpose("quantity", "depth").values.astype(float)
+    return {
+        name: _converted(row, unit, schema.QUANTITIES[name][0], name)
+        for name, unit, row in zip(labels, units, rows, strict=True)
+        if name in schema.QUANTITIES
+    }
+
+
+def _from_the_top(dataset: xr.Dataset, columns: dict[str, Floats]) -> dict[str, Floats]:
+    """Sorted by optical depth. A model without one is turned over if its column mass falls."""
+    depths, mass = dataset.variables.get("log_tau_ross"), columns.get("column_mass")
+    if depths is not None and depths.dims == ("depth",) and np.isfinite(depths.values).all():
+        order = np.argsort(depths.values, kind="stable")
+        return {name: column[order] for name, column in columns.items()}
+    if mass is not None and len(mass) and mass[-1] < mass[0]:
+        return {name: column[::-1] for name, column in columns.items()}
+    return columns
+
+
+def _check_values(columns: dict[str, Floats], star: dict[str, float], needed: tuple[str, ...]) -> None:
+    if columns and all(np.isnan(column).all() for column in columns.values()):
+        raise OutOfGridError(
+            f"The model at {describe(star)} is NaN: it is missing from its grid, or lies outside it. "
+            "Choose another point, or fill the grid first with .dwp.fill_gaps()."
+        )
+    for name in needed:
+        if name not in columns or not np.isfinite(columns[name]).all():
+            raise InputError(
+                f"The model lacks {name}, or has NaN in it, and the file needs it in every layer."
+            )
+    temperature = columns["temperature"]
+    if len(temperature) < 2 or np.abs(temperature).max() >= 1e6:
+        raise InputError(
+            "A model file holds at least 2 layers, all below 1e6 K. Select them with .isel(depth=...)."
+        )
+    is_positive = all((columns[name] > 0).all() for name in POSITIVE)
+    if not (is_positive and all((np.diff(columns[name]) > 0).all() for name in RISING)):
+        warn(
+            f"The structure at {describe(star)} is unphysical: a quantity is not positive, or column mass "
+            "or pressure does not rise inward. It is written as it is; look at it before you use it."
+        )
+
+
+def _turbulence(own: Floats | None, vmicro: float, layers: int) -> Floats:
+    """The model's own column, which may vary with depth, if it agrees with `vmicro` in the middle."""
+    speed = vmicro * _CM_PER_KM
+    if own is not None and np.isfinite(own).all() and abs(own[layers // 2] - speed) <= _VMICRO_ROUNDING:
+        return own
+    return np.full(layers, speed)
