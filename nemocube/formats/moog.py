@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from . import abundances, deck, fortran, moog_abundances, text
-from .model import Cards, Damaged, Floats, Model, NotAModel, Wanted
+from .model import Cards, Damaged, Floats, Model, NotAModel, Note, Wanted
 
 MAX_LAYERS = 100
 TITLE_LENGTH = 80
@@ -55,7 +55,7 @@ def _electron_density(column: Floats, temperature: Floats) -> Floats:
 class _Composition(NamedTuple):
     mh: float
     elements: dict[int, float]
-    remark: str
+    notes: tuple[Note, ...] = ()
 
 
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
@@ -69,7 +69,7 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     teff, logg, title_mh = _star(header[2])
     speed_lines, natoms, rest = tail.partition("NATOM")
     speeds = _speeds(speed_lines, len(table), line)
-    mh, elements, remark = _composition(natoms + rest, title_mh, line + speed_lines.count("\n"))
+    mh, elements, notes = _composition(natoms + rest, title_mh, line + speed_lines.count("\n"))
 
     # MOOG obeys the lines after the layers, whatever the title or a seventh column says.
     title = text.read_title(header[2])._replace(mh=mh, vmicro=None)
@@ -86,7 +86,7 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
         mh=mh,
         vmicro=round(speeds.item(len(speeds) // 2), 6),
         cards=_cards(elements, mh) if elements else None,
-        remark=remark,
+        notes=notes,
     )
 
 
@@ -133,7 +133,7 @@ def _composition(lines: str, title_mh: float | None, line: int) -> _Composition:
     """What the NATOMS line and those after it say."""
     if not lines and title_mh is not None:
         remark = f"it ends before NATOMS, as old MOOG models do, or is cut; its title gives mh={title_mh:g}"
-        return _Composition(title_mh, {}, remark)
+        return _Composition(title_mh, {}, (Note("abundances", remark),))
     natoms = _NATOMS.match(lines)
     # A last line without a line end may have lost digits, unless the title confirms them.
     mh = fortran.numbers(natoms[2], line)[0] + 0.0 if natoms else None
@@ -147,13 +147,13 @@ def _composition(lines: str, title_mh: float | None, line: int) -> _Composition:
         raise Damaged(f"the NATOMS line gives an [M/H] of {mh:g}", line)
     count = int(natoms[1])
     if not count:
-        return _Composition(mh, {}, "")
+        return _Composition(mh, {})
     elements = _elements(lines[natoms.end() :], count, line + 1)
     remark = (
         f"its single abundances (NATOMS {count}) are kept{', except for H and He' * (min(elements) < 3)}; "
         f"the other elements are taken to follow the Sun of today's MOOG, {moog_abundances.MOOG_SOURCE}"
     )
-    return _Composition(mh, elements, remark)
+    return _Composition(mh, elements, (Note("abundances", remark),))
 
 
 def _elements(lines: str, count: int, line: int) -> dict[int, float]:

@@ -15,7 +15,7 @@ MAX_EXTRAPOLATION = 1.0  # in log tau
 
 
 class Scale(NamedTuple):
-    """Layers at even steps in log tau, or with `step` 0, at the `measured` depths."""
+    """Layers at even steps in log tau, or with `step` 0, at the `measured` depths, or else unknown."""
 
     layers: int
     bottom: float
@@ -23,7 +23,13 @@ class Scale(NamedTuple):
     measured: tuple[float, ...] = ()
 
     @property
+    def is_known(self) -> bool:
+        return bool(self.step or self.measured)
+
+    @property
     def log_tau(self) -> Floats:
+        if not self.is_known:
+            return np.full(self.layers, np.nan)
         if not self.step:
             return np.array(self.measured)
         return (
@@ -37,14 +43,15 @@ class Scale(NamedTuple):
 def scales_of(tables: Sequence[Floats]) -> list[Scale]:
     """The depth scale of each deck, from its opacity integrated over its column mass.
 
-    ATLAS computes on even steps. The integral finds them within 0.01 dex below the top third.
+    ATLAS computes on even steps. The integral finds them within 0.01 dex below the top third. A model without
+    opacities has an unknown scale.
     """
     scales: dict[int, Scale] = {}
     for count in {len(table) for table in tables}:
         which = [i for i, table in enumerate(tables) if len(table) == count]
         mass, opacity = (np.array([tables[i][:, column] for i in which]) for column in (0, 4))
         scales.update(zip(which, _even_steps(_integrate(mass, opacity)), strict=True))
-    return [scales[i] for i in range(len(tables))]
+    return [Scale(len(table), 0, 0) if np.isnan(table[0, 4]) else scales[i] for i, table in enumerate(tables)]
 
 
 def _integrate(mass: Floats, opacity: Floats) -> Floats:

@@ -80,6 +80,8 @@ def _either_form(labels: tuple[str, ...]) -> tuple[str, ...]:
 @lru_cache(maxsize=16)
 def _shared_rows(scale: depths.Scale, log_tau: bytes) -> slice | None:
     """The run of a deck's layers that lie at the cube's depths, if there is one."""
+    if not scale.is_known:  # such a model is only ever read alone
+        return slice(None)
     own, wanted = scale.log_tau, np.frombuffer(log_tau)
     first = int(np.abs(own - wanted[0]).argmin())
     rows = slice(first, first + len(wanted))

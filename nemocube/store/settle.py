@@ -133,6 +133,9 @@ def _note_duplicate(entry: Entry, best: Entry, report: Report) -> None:
 
 def on_common_depths(entries: Sequence[Entry], report: Report) -> tuple[list[Entry], Floats]:
     """The depths of the cube, and the entries that can be brought onto them."""
+    if len(entries) == 1 and entries[0].scale and not entries[0].scale.is_known:
+        return list(entries), entries[0].scale.log_tau
+    entries = _with_known_depths(entries, report)
     scales = Counter(entry.scale for entry in entries if entry.scale)
     if not scales:
         return list(entries), np.empty(0)
@@ -147,6 +150,20 @@ def on_common_depths(entries: Sequence[Entry], report: Report) -> tuple[list[Ent
             )
     kept = [e for e in entries if e.scale is None or _fit_depths(e, e.scale, usual, common, report)]
     return kept, common
+
+
+def _with_known_depths(entries: Sequence[Entry], report: Report) -> list[Entry]:
+    """Without the structures whose layers cannot be matched to those of others."""
+    cause = "it gives no opacity, so its optical depths are not known"
+    kept = []
+    for entry in entries:
+        if entry.scale is None or entry.scale.is_known:
+            kept.append(entry)
+        else:
+            report.note(entry.where, "off-grid", f"{cause}; left out")
+    if entries and not kept:
+        raise FormatError(f"{entries[0].where}: {cause}, nor are the others'. Read each with read_model.")
+    return kept
 
 
 def _fit_depths(
