@@ -69,6 +69,11 @@ class Field:
         """All columns, laid out for the compiled kernels."""
         return self._lay_out(slice(0, len(self.log)), 1)
 
+    @cached_property
+    def has_negatives(self) -> Bools:
+        """For each column, whether any node is negative in it."""
+        return np.asarray((self.values < 0).any(axis=tuple(range(len(self.axes)))))
+
     def _lay_out(self, columns: slice, threads: int) -> "Table":
         from .compiled import Table
 

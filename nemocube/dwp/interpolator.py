@@ -1,20 +1,25 @@
 """A callable over NumPy arrays, for samplers and optimisers that ask for one star at a time."""
 
-from collections.abc import Hashable, Iterable
+import uuid
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from .. import schema
 from ..errors import InputError
-from . import coverage
+from . import coverage, floor, loaded
 from .cube import choose, grid_dims, layout, model_names, sorted_axes
 from .field import MOST_COMPILED_AXES, Field
-from .query import in_units, plain_numbers
+from .physical import never_negative
+from .query import in_units, plain_numbers, with_axes
 from .request import kept_physical
 from .threads import default_threads
-from .weights import Floats
+from .units import in_attrs
+from .weights import Axis, Floats, make_axis
 
 _PLAIN = (float, int, np.float64)
 
@@ -23,8 +28,11 @@ class Interpolator:
     """Interpolates one variable: `f(teff, logg, mh, vmicro)`. Made by `.dwp.interpolator()`.
 
     The arguments follow `dims`, or are given by name, and broadcast against each other as NumPy's do. A
-    result has their shape followed by that of `value_dims`. It can be pickled, and shared among threads.
-    One made from a lazy cube pickles as that cube's recipe, and reads the values on its first call.
+    result has their shape followed by that of `value_dims`. `f(theta)` takes them all in one array, whose
+    last dim follows `dims`, or in one mapping. An axis that was squeezed out accepts its one value.
+
+    It can be pickled, and shared among threads. One made from a lazy cube pickles as that cube's recipe.
+    Each process reads the values once, on its first call, however many copies it is sent.
 
     Attributes:
         dims: The axes, in the order of the arguments.
@@ -38,6 +46,7 @@ class Interpolator:
         choose("bounds", bounds, ("raise", "nan", "extrapolate"))
         choose("space", space, ("auto", "linear"))
         self.dims = tuple(grid_dims(cube, dims))
+        cube = with_axes(cube, self.dims)
         cube, self._axes = sorted_axes(cube, self.dims)
         names = model_names(cube, self.dims)
         if len(names) > 1:
@@ -49,7 +58,11 @@ class Interpolator:
         self.value_dims = tuple(dim for dim in variable.dims if dim not in self.dims)
         own = order[len(self.dims) :]
         self._turn = None if tuple(own) == self.value_dims else [own.index(dim) for dim in self.value_dims]
-        self._units = [cube.variables[dim].attrs.get("units") for dim in self.dims]
+        self._units = [in_attrs(cube.variables[dim].attrs) for dim in self.dims]
+        self._squeezed = _scalar_axes(cube)
+        self._never_negative = never_negative(cube, names[0], own) & ~self._log & (space == "auto")
+        self._key = uuid.uuid4().hex
+        self._is_copy = False
         self._live = [a for a, axis in enumerate(self._axes) if len(axis) > 1]
         self._fixed = [(a, float(axis.nodes[0])) for a, axis in enumerate(self._axes) if len(axis) == 1]
         self._method, self._bounds = method, bounds
@@ -62,15 +75,29 @@ class Interpolator:
         return f"<Interpolator ({', '.join(map(str, self.dims))}) -> {self.value_dims}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key not in ("_field", "_one_point", "_present")
-        }
+        derived = ("_field", "_one_point", "_present", "_floored_columns")
+        return {key: value for key, value in vars(self).items() if key not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles lack these attributes. In a structure, what is not in log space cannot be negative.
+        self._key = uuid.uuid4().hex
+        self._squeezed = {}
+        self._never_negative = ~state["_log"] & (state["_rules"] is not None)
+        vars(self).update(state)
+        self._is_copy = True
 
     @cached_property
     def _field(self) -> Field:
+        return loaded.once(self._key, self._load, keep=self._is_copy)
+
+    def _load(self) -> Field:
         live = tuple(self._axes[a] for a in self._live)
-        values = np.asarray(self._source).reshape(*map(len, live), -1)
+        values = loaded.read(self._source).reshape(*map(len, live), -1)
         return Field(live, values, np.array(self._log).reshape(-1), self._method, keep=True)
+
+    @cached_property
+    def _floored_columns(self) -> Any:
+        return np.flatnonzero(self._never_negative)
 
     @cached_property
     def _present(self) -> Any:
@@ -87,6 +114,8 @@ class Interpolator:
 
     def _quick(self, point: tuple[Any, ...], outputs: int) -> Floats | None:
         """The result (output, 1, column) for plain numbers in the common case, else None."""
+        if len(point) == 1 and type(point[0]) is np.ndarray and len(self.dims) > 1:
+            point = tuple(point[0]) if point[0].ndim == 1 else ()
         if len(point) != len(self.dims):
             return None
         for x in point:
@@ -97,7 +126,14 @@ class Interpolator:
                 return None
             point = tuple(point[a] for a in self._live)
         out = np.empty((outputs, 1, self._log.size))
-        return out if self._one_point(np.array(point, np.float64), out) else None
+        if not self._one_point(np.array(point, np.float64), out):
+            return None
+        if self._floored_columns.size:
+            below = self._floored_columns[out[0, 0, self._floored_columns] < 0]
+            if below.size and self._field.has_negatives[below].any():
+                return None
+            out[:, 0, below] = 0
+        return out
 
     def __call__(self, *point: Any, **named: Any) -> Any:
         """The values at the stars."""
@@ -124,26 +160,54 @@ class Interpolator:
             slopes[..., self._live] = known
         return out[0][()], slopes
 
-    def _coords(self, point: tuple[Any, ...], named: dict[str, Any]) -> list[Floats]:
-        rest = self.dims[len(point) :]
-        if len(point) > len(self.dims) or set(named) != set(rest):
+    def _by_name(self, point: tuple[Any, ...], named: dict[str, Any]) -> dict[Hashable, Any]:
+        """The arguments of a call, each under the name of its axis."""
+        given: dict[Hashable, Any] = {dim: named[str(dim)] for dim in self.dims if str(dim) in named}
+        given |= {key: value for key, value in named.items() if key not in map(str, self.dims)}
+        unnamed = [dim for dim in self.dims if dim not in given]
+        if len(point) != 1 or len(unnamed) < 2:
+            if twice := [dim for dim in self.dims[: len(point)] if dim in given]:
+                raise InputError(f"Give one argument for each of {self.dims}: {twice[0]} is given twice.")
+        else:
+            if labelled := _labelled_items(point[0], unnamed):
+                return self._checked(given | labelled, 0)
+            if isinstance(point[0], list | tuple) or np.ndim(point[0]) > 0:
+                point = _split(point[0])
+                varying = [self.dims[a] for a in self._live]
+                if not given and len(point) == len(varying):  # axes of one node may be left out
+                    given = {self.dims[a]: node for a, node in self._fixed}
+                    unnamed = varying
+        if len(point) > len(unnamed):
+            stellar = [dim for dim in schema.AXES if dim in self.dims or dim in self._squeezed]
+            if [dim for dim in stellar if dim in self.dims] == list(self.dims):
+                unnamed = [dim for dim in stellar if dim not in given]
+        return self._checked(given | dict(zip(unnamed, point, strict=False)), len(point) - len(unnamed))
+
+    def _checked(self, given: dict[Hashable, Any], surplus: int) -> dict[Hashable, Any]:
+        if surplus or not set(self.dims) <= set(given) <= {*self.dims, *self._squeezed}:
             raise InputError(
-                f"Give one argument for each of {self.dims}, not {len(point)} and {sorted(named)}."
+                f"Give one argument for each of {self.dims}, or one array with them along its last dim. "
+                f"The call gives {list(given)}" + (f" and {surplus} more." if surplus > 0 else ".")
             )
+        return given
+
+    def _coords(self, point: tuple[Any, ...], named: dict[str, Any]) -> list[Floats]:
+        """The stars along each of `dims`, broadcast, with `bounds` applied."""
+        given = self._by_name(point, named)
+        axes = dict(zip(self.dims, zip(self._axes, self._units, strict=True), strict=True))
+        axes |= {name: axis for name, axis in self._squeezed.items() if name in given}
         coords = []
-        for name, axis, units, given in zip(
-            self.dims, self._axes, self._units, (*point, *(named[str(d)] for d in rest)), strict=True
-        ):
-            x = np.asarray(plain_numbers(name, in_units(name, given, units)))
-            coords.append(
-                coverage.within_bounds(
-                    axis.snap_single(x) if x.dtype == np.float32 else x, name, axis, self._bounds
-                )
-            )
+        for name, (axis, units) in axes.items():
+            x = np.asarray(plain_numbers(name, in_units(name, given[name], units)))
+            x = axis.snap_single(x) if x.dtype == np.float32 else x
+            coords.append(coverage.within_bounds(x, name, axis, self._bounds))
         try:
-            return list(np.broadcast_arrays(*coords))
+            coords = list(np.broadcast_arrays(*coords))
         except ValueError:
             raise InputError(f"The arguments' shapes {[x.shape for x in coords]} do not broadcast.") from None
+        for squeezed in coords[len(self.dims) :]:
+            coords[0] = np.where(np.isnan(squeezed), np.nan, coords[0])
+        return coords[: len(self.dims)]
 
     def _general(self, point: tuple[Any, ...], named: dict[str, Any], slopes: bool) -> Floats:
         coords, field, d = self._coords(point, named), self._field, len(self._live)
@@ -153,6 +217,8 @@ class Interpolator:
             return field.at(points, orders, threads).reshape(len(orders), -1, *self._log.shape)
 
         function = evaluate if self._rules is None else partial(kept_physical, evaluate, self._rules)
+        if self._floored_columns.size:
+            function = partial(floor.cut_off, function, None, self._never_negative)
         values = field.values.reshape(*field.values.shape[:-1], *self._log.shape)
         out = function(
             field.axes, values, self._log, [coords[a].reshape(-1) for a in self._live], default_threads()
@@ -166,3 +232,34 @@ class Interpolator:
         if self._turn is not None:
             out = out.transpose(0, 1, *(2 + i for i in self._turn))
         return out.reshape(len(orders), *coords[0].shape, *out.shape[2:])
+
+
+def _scalar_axes(cube: xr.Dataset) -> dict[Hashable, tuple[Axis, Any]]:
+    """The axis of one node, and its units, for each coordinate that is a single number."""
+    return {
+        name: (make_axis(scalar.values.reshape(1)), in_attrs(scalar.attrs))
+        for name, scalar in cube.coords.variables.items()
+        if scalar.ndim == 0 and scalar.dtype.kind in "fiu" and scalar.chunks is None and scalar.notnull()
+    }
+
+
+def _labelled_items(theta: Any, dims: list[Hashable]) -> dict[Hashable, Any]:
+    """The parameters in a mapping, table, or labelled array; nothing if `theta` does not name them."""
+    if isinstance(theta, Mapping):
+        return dict(theta)
+    if isinstance(theta, xr.DataArray) and theta.ndim and theta.dims[-1] in theta.indexes:
+        labels = theta.indexes[theta.dims[-1]]
+        return {dim: theta[..., labels.get_loc(dim)] for dim in dims if dim in labels}
+    if isinstance(theta, pd.Series | pd.DataFrame):
+        names = theta.keys()
+    else:
+        names = getattr(getattr(theta, "dtype", None), "names", None) or ()
+    return {dim: theta[dim] for dim in dims if dim in names}
+
+
+def _split(theta: Any) -> tuple[Any, ...]:
+    """The parameters along the last dim of one array, with the units and masks that they have."""
+    if isinstance(theta, list | tuple) and not any(map(np.ndim, theta)):
+        return tuple(theta)
+    array = theta if isinstance(theta, np.ndarray | xr.DataArray) else plain_numbers("theta", theta)
+    return tuple(array[..., i] for i in range(array.shape[-1]))

@@ -114,8 +114,10 @@ def never_negative(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -
     variable, quantity = cube.variables[name], cube.coords.variables.get("quantity")
     if "derivative" in variable.attrs:
         return np.zeros((1,) * len(dims), bool)
-    by_label = quantity is not None and set(quantity.dims) <= set(dims)
-    if quantity is None or not by_label or (quantity.ndim == 0 and name in NEVER_NEGATIVE):
+    if quantity is None or not set(quantity.dims) <= set(dims):
+        return np.full((1,) * len(dims), name in NEVER_NEGATIVE)
+    beside_structure = name != "structure" and "structure" in cube.data_vars
+    if quantity.ndim == 0 and (beside_structure or name in NEVER_NEGATIVE):  # the label is not its own
         return np.full((1,) * len(dims), name in NEVER_NEGATIVE)
     labels = read_small(quantity).values.reshape(-1).tolist()
     marks = np.array([label in NEVER_NEGATIVE for label in labels], bool)

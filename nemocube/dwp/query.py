@@ -1,7 +1,8 @@
 """The stars that a user asks for, in any accepted form, as coordinates that broadcast."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError
+from .units import carried_by, convert, in_attrs
 from .weights import Axis
 
 STAR = "star"
+_CF_CODING = frozenset({"_FillValue", "missing_value", "scale_factor", "add_offset"})
 
 
 @dataclass
@@ -40,43 +43,84 @@ class Query:
 
 
 def in_units(name: Hashable, value: Any, units: str | None) -> Any:
-    """The numbers of an astropy Quantity or Column in the axis's units. Anything else passes through."""
-    unit = getattr(value, "unit", None)
-    if unit is None or not type(unit).__module__.startswith("astropy"):
+    """The numbers of anything that states its units, in the axis's units. Anything else passes through."""
+    if isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in _few(value)):
+        return _stacked(name, [plain_numbers(name, in_units(name, item, units)) for item in value])
+    data = value.data if isinstance(value, xr.DataArray | xr.Variable) else value
+    given = carried_by(data)
+    if given is None and isinstance(value, xr.DataArray | xr.Variable | pd.Series):
+        given = in_attrs(value.attrs)
+    if given is None:
         return value
-    import astropy.units as u
+    return convert(name, plain_numbers(name, value), given, units_of(name, units))
 
-    numbers = plain_numbers(name, getattr(value, "value", value))
-    target = u.Unit(units or schema.AXIS_ATTRS.get(str(name), {}).get("units", ""), parse_strict="silent")
-    if unit in (u.dex, u.dimensionless_unscaled) and str(target).startswith(("dex", "mag")):
-        return numbers
+
+def units_of(name: Hashable, units: str | None) -> str | None:
+    """The units that an axis states, else the usual ones of a stellar axis."""
+    return units or schema.AXIS_ATTRS.get(str(name), {}).get("units")
+
+
+def _few(items: Sequence[Any]) -> list[Any]:
+    """One item of each type in a list, but for NumPy's plain numbers."""
+    return [
+        item for item in {type(item): item for item in items}.values() if not isinstance(item, np.generic)
+    ]
+
+
+def _stacked(name: Hashable, arrays: list[Any]) -> Any:
     try:
-        return numbers if unit == target else unit.to(target, numbers, equivalencies=u.temperature())
-    except (u.UnitsError, ValueError) as error:
-        raise InputError(
-            f"{name} is given in {unit}, which does not convert to the axis's units, "
-            f"{str(target) or 'none'!r}. "
-            "Pass it in units that do, or as plain numbers."
-        ) from error
+        return np.stack(arrays)
+    except ValueError:
+        raise InputError(f"{name} holds arrays of different shapes. Pass one array of numbers.") from None
 
 
 def plain_numbers(name: Hashable, value: Any) -> Any:
-    """A float array, lazy if the value is, with NaN for masked and missing entries."""
+    """A float array without units, lazy if the value is, with NaN for masked and missing entries."""
+    if isinstance(value, xr.DataArray | xr.Variable):
+        value = _decoded(value).data
     if hasattr(value, "dask") and getattr(value, "dtype", np.dtype(object)).kind in "fiu":
-        return value if value.dtype.kind == "f" else value.astype(np.float64)
+        dtype = np.float32 if value.dtype == np.float32 else np.float64
+        if type(getattr(value, "_meta", None)) is np.ndarray:
+            return value.astype(dtype)
+        return value.map_blocks(partial(plain_numbers, name), meta=np.empty((0,) * value.ndim, dtype))
     try:
-        if isinstance(value, pd.Series):
-            return value.to_numpy(np.float32 if value.dtype == np.float32 else np.float64, na_value=np.nan)
-        if hasattr(value, "mask") and hasattr(value, "filled"):
-            value = (value if value.dtype.kind == "f" else value.astype(np.float64)).filled(np.nan)
-        array = np.asarray(value)
-        if value is None or array.dtype.kind not in "fiuO":
-            raise TypeError
-        return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+        return _floats(value)
     except (TypeError, ValueError):
         raise InputError(
             f"{name}={value!r:.60} is not numeric. Pass a number or an array of numbers."
         ) from None
+
+
+def _decoded(array: xr.DataArray | xr.Variable) -> xr.Variable:
+    """Apply the marks for missing values and the scaling of a file that was opened without decoding."""
+    variable = array.variable if isinstance(array, xr.DataArray) else array
+    if _CF_CODING.isdisjoint(variable.attrs):
+        return variable
+    decoded = xr.decode_cf(xr.Dataset({"_": variable}), decode_times=False, decode_timedelta=False)
+    return decoded.variables["_"]
+
+
+def _floats(value: Any) -> Any:
+    if value is None:
+        raise TypeError
+    if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        single = str(value.dtype).lower() == "float32"
+        missing = np.asarray(pd.isna(value))
+        array = np.full(len(value), np.nan, np.float32 if single else np.float64)
+        array[~missing] = np.asarray(value[~missing])
+        return array
+    missing = None
+    if hasattr(value, "mask") and hasattr(value, "filled"):  # of NumPy or astropy
+        missing = np.asarray(value.mask)
+        value = getattr(value, "unmasked", value)
+    array = np.asarray(getattr(value, "magnitude", value))  # the attribute is pint's
+    if array.dtype.kind not in "fiuO":
+        raise TypeError
+    if array.dtype.kind == "O":
+        array = np.where(pd.isna(array), np.nan, array)
+    if array.dtype != np.float32:
+        array = array.astype(np.float64, copy=False)
+    return array if missing is None else np.where(missing, np.nan, array)
 
 
 def is_column(value: Any) -> bool:
@@ -90,9 +134,13 @@ def as_labelled(name: Hashable, value: Any, units: str | None) -> xr.DataArray |
     """One parameter with its dims: none for a scalar, `star` for a table's column, else the axis's own."""
     if isinstance(value, tuple) and len(value) == 2 and isinstance(value[0], str | tuple | list):
         return xr.Variable(value[0], plain_numbers(name, in_units(name, value[1], units)))
-    if isinstance(value, xr.DataArray | xr.Variable):
-        return value.copy(deep=False, data=plain_numbers(name, in_units(name, value.data, units)))
     numbers = plain_numbers(name, in_units(name, value, units))
+    if isinstance(value, xr.DataArray | xr.Variable):
+        labelled = value.to_base_variable() if isinstance(value, xr.Variable) else value
+        labelled = labelled.copy(deep=False, data=numbers)
+        outdated = {"units", "unit", *_CF_CODING}
+        labelled.attrs = {key: item for key, item in value.attrs.items() if key not in outdated}
+        return labelled
     if isinstance(value, pd.Series):
         dim = STAR if value.index.name is None else value.index.name
         return xr.DataArray(numbers, {dim: value.index.to_flat_index().to_numpy()}, dims=[dim])
@@ -109,9 +157,28 @@ def in_double(point: xr.Variable, axis: Axis) -> Any:
     return point.data.map_blocks(axis.snap_single, dtype=np.float64)  # type: ignore[attr-defined]
 
 
+def with_axes(cube: xr.Dataset, names: Collection[Hashable]) -> xr.Dataset:
+    """The cube with an axis of one node for each name that `squeeze` or `sel` left as a scalar coordinate."""
+    for name in names:
+        scalar = cube.coords.variables.get(name)
+        if scalar is None or scalar.ndim or scalar.dtype.kind not in "fiu":
+            continue
+        axes = {*schema.AXES, *names} & set(cube.dims)
+        grown = {}
+        for key, variable in cube.variables.items():
+            on_nodes = not axes or not axes.isdisjoint(variable.dims)
+            if on_nodes and (key in cube.data_vars or schema.is_bookkeeping(key)):
+                dims = list(variable.dims)
+                place = max((i + 1 for i, dim in enumerate(dims) if dim in axes), default=0)
+                grown[key] = variable.set_dims([*dims[:place], name, *dims[place:]])
+        node = xr.Variable((name,), scalar.values.reshape(1), scalar.attrs)
+        cube = cube.drop_vars([name]).assign_coords({name: node}).assign(grown)
+    return cube
+
+
 def parse(cube: xr.Dataset, axes: Mapping[Hashable, Axis], indexers: Mapping[Hashable, Any]) -> Query:
     """Check the parameters against each other and the cube."""
-    given = {k: as_labelled(k, v, cube.variables[k].attrs.get("units")) for k, v in indexers.items()}
+    given = {k: as_labelled(k, v, in_attrs(cube.variables[k].attrs)) for k, v in indexers.items()}
     if columns := [k for k, v in indexers.items() if is_column(v)]:
         bare = [
             k

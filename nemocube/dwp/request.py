@@ -12,9 +12,9 @@ from .. import schema, status
 from ..errors import InputError
 from ..schema import FILLED, UNPHYSICAL
 from ..status import FILLED_ATTRS
-from . import coverage, engine, physical
+from . import coverage, engine, floor, physical
 from .cube import choose, holds_values, layout, sorted_axes
-from .query import Query, parse
+from .query import Query, parse, with_axes
 from .threads import default_threads
 from .weights import Axis, Floats
 
@@ -41,6 +41,7 @@ class Operation:
     reach: int = 1
     sloped: frozenset[Hashable] = frozenset()
     gives_models: bool = False
+    method: str | None = None  # of the interpolant, if the outputs are its values or derivatives
 
 
 def prepare(cube: xr.Dataset, indexers: Mapping[Hashable, Any], bounds: str, space: str) -> Request:
@@ -49,7 +50,7 @@ def prepare(cube: xr.Dataset, indexers: Mapping[Hashable, Any], bounds: str, spa
     if not indexers:
         raise InputError("No parameters were given. Name at least one axis and its value, such as teff=5777.")
     dims = list(indexers)
-    cube, axes = sorted_axes(cube, dims)
+    cube, axes = sorted_axes(with_axes(cube, dims), dims)
     # The grid's own order of the axes, so that no result depends on the order of the keywords.
     widest = max((v.dims for v in cube.variables.values()), key=lambda own: len(set(own) & set(dims)))
     order = [dim for dim in widest if dim in dims] + [dim for dim in dims if dim not in widest]
@@ -81,7 +82,7 @@ def derivatives(orders: Sequence[Mapping[Hashable, int]], method: str) -> Operat
         return partial(_zeroed, function, constant) if constant else function
 
     sloped = frozenset(name for order in orders for name, n in order.items() if n)
-    return Operation(kernel, len(orders), int(method == "dwp"), sloped, not sloped)
+    return Operation(kernel, len(orders), int(method == "dwp"), sloped, not sloped, method)
 
 
 def _zeroed(function: Callable[..., Floats], outputs: list[int], *args: Any) -> Floats:
@@ -160,6 +161,12 @@ def apply(
     function = operation.kernel(names)
     if rules is not None and operation.gives_models:
         function = partial(kept_physical, function, rules)
+    if name is not None and operation.method is not None and request.space == "auto":
+        marks = physical.never_negative(request.cube, name, order[len(names) :])
+        if (marks & ~log).any():
+            value = None if operation.gives_models else derivatives([{}], operation.method).kernel(names)
+            function = partial(floor.cut_off, function, value, marks)
+            values = floor.with_whole_marks(values, marks)
     lazy_stars, lazy_values = (
         not all(isinstance(x, np.ndarray) for x in coords),
         not isinstance(values, np.ndarray),

@@ -1,6 +1,8 @@
 import astropy.units as u
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import nemocube as nc
@@ -47,3 +49,37 @@ def test_errors(small):
     with pytest.raises(nc.InputError, match="one variable"):
         small.dwp.interpolator()
     assert np.isnan(f(np.nan, 4, -1, 2)).all()
+
+
+def test_one_array_holds_all_the_arguments(small):
+    f, theta = small.flux.dwp.interpolator(), [5100, 3.9, -0.4, 2]
+    expected, by_name = f(*theta), dict(zip(f.dims[::-1], theta[::-1], strict=True))
+    labelled = xr.DataArray(theta[::-1], {"parameter": list(by_name)})
+    for given in (theta, np.array(theta), [5.1 * u.kK, *theta[1:]], by_name, pd.Series(by_name), labelled):
+        assert_allclose(f(given), expected)
+    assert_allclose(f(np.array(theta[:3]), vmicro=2), expected)
+    assert_allclose(f(np.array([theta] * 4)), [expected] * 4)
+    assert_allclose(f.gradient(np.array(theta)), f.gradient(*theta))
+    assert np.isnan(f(np.ma.array(theta, mask=[0, 1, 0, 0]))).all()
+    for wrong in (theta[:3], [*theta, 1]):
+        with pytest.raises(nc.InputError, match="one argument for each"):
+            f(np.array(wrong))
+    with pytest.raises(nc.InputError, match="teff is given twice"):
+        f(3.9, -0.4, 2, teff=5100)
+
+
+def test_an_axis_that_was_squeezed_out_accepts_its_one_value(small):
+    cube, star = small.sel(vmicro=[2]).dwp.fill_gaps(), {"teff": 5100, "logg": 3.9, "mh": -0.4}
+    squeezed = cube.squeeze()
+    for method in ("interp", "gradient", "error", "covers"):
+        found, expected = (getattr(own.dwp, method)(**star, vmicro=2) for own in (squeezed, cube))
+        xr.testing.assert_allclose(found, expected)
+    with pytest.raises(nc.OutOfGridError, match="only vmicro=2"):
+        squeezed.dwp.interp(**star, vmicro=1)
+    f, theta = squeezed.flux.dwp.interpolator(), list(star.values())
+    expected = cube.flux.dwp.interp(**star, vmicro=2)
+    for found in (f(**star, vmicro=2), f(*theta, 2), f([*theta, 2]), cube.flux.dwp.interpolator()(theta)):
+        assert_allclose(found, expected)
+    with pytest.raises(nc.OutOfGridError, match="only vmicro=2"):
+        f(*theta, vmicro=1)
+    assert np.isnan(squeezed.flux.dwp.interpolator(bounds="nan")(*theta, vmicro=1)).all()
