@@ -18,9 +18,7 @@ from .scan import Entry, Fault
 
 # NEMO's folders, and the convection model of each.
 NEMO_SUBGRIDS = {"cgm072": "CGM", "cgm288": "CGM", "mlt072": "MLT", "cm_288": "CM"}
-_FORMATS = (
-    "nemocube reads ATLAS decks, MOOG models, STScI, packed and listed fluxes, and Kurucz's colour tables"
-)
+_FORMATS = "nemocube reads ATLAS decks, MOOG models, STScI, packed and listed fluxes, and ATLAS colour tables"
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,8 @@ def read_grid(
             stay in place. False holds them in memory. None is lazy for more than 128 MiB of files.
 
     Returns:
-        The cube, with `status` and whichever of `structure`, `flux` and `color_index` the files hold.
+        The cube, with `status` and whichever of `structure`, `flux`, `color_index` and
+        `bolometric_correction` the files hold.
 
     Raises:
         FormatError: A model file is damaged, or the files hold no grid or more than one.

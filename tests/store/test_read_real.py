@@ -95,3 +95,10 @@ def test_castelli_kurucz_sets(alpha, count, oxygen):
     assert cube.status.sum() == count and cube.structure.shape[-2:] == (72, 10)
     assert (cube.abundance.sel(element=8, mh=slice(-2.5, None)) == oxygen).all()
     assert (kinds(cube)["relabelled"], kinds(cube)["peculiar"]) == ((9, 0) if alpha else (0, 2))
+
+
+@pytest.mark.filterwarnings("ignore::nemocube.errors.NemocubeWarning")
+def test_the_metal_poor_fluxes_complete_the_1993_grid(k93, reference):
+    poor = nc.read_grid(reference / "kurucz1993_metal_poor")
+    assert np.count_nonzero(poor.status) + np.count_nonzero(k93.status) == 7618
+    assert ": flux: " not in poor.build_report + k93.build_report
