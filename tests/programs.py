@@ -12,6 +12,7 @@ import numpy as np
 
 SYNTHE_LAYERS = 99
 _GREATEST_EXPONENT = 37
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[-+]\d+$)")
 _CARD_NUMBER = re.compile(r"(-?(?:\d+\.?\d*|\.\d+))(?:(?:[ED]|(?=[-+]))([-+]?\d+))?")
 
 
@@ -64,7 +65,7 @@ def _listed(lines, count):
     words = []
     while len(words) < count:
         words += next(lines).replace(",", " ").split()
-    return [float(re.sub(r"(?<=\d)(?=[-+]\d+$)", "E", word)) for word in words[:count]]
+    return [float(word if "E" in word else _BARE_EXPONENT.sub("E", word)) for word in words[:count]]
 
 
 def turbospectrum(text):

@@ -96,6 +96,13 @@ def _own_sun(metals: Floats) -> Sun:
     return max(_SUNS, key=agreeing)
 
 
+def changed_elements(metals: Floats) -> list[int]:
+    """The elements in which a deck's mixture departs from its own Sun."""
+    sun = _own_sun(metals)
+    changed = (np.abs(metals - sun.metals) > _SAME) & ((metals > _TRACE) | (sun.metals > _TRACE))
+    return [element for element, is_changed in zip(METALS, changed, strict=True) if is_changed]
+
+
 def to_list(cards: Cards, mh: float, choice: str) -> dict[int, float]:
     """Element -> log10 N/N_H + 12, for the lines after NATOMS. `choice` is one of CHOICES."""
     if cards.hydrogen <= 0:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .. import schema, status
 from ..errors import FormatError
-from ..formats import abundances, color_table
+from ..formats import abundances, color_table, moog_abundances
 from ..formats.model import Floats
 from . import blocks, cards, scan
 from .layout import layout_of
@@ -114,6 +114,10 @@ def _described(cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> xr
     if "structure" in cube:
         attrs["layers"] = cube.sizes["depth"]
         cube["structure"].attrs["mixture"] = attrs["mixture"]  # a writer may be given this variable alone
+    if "abundance" in cube:
+        changed = {z for metals in cube["abundance"].values for z in moog_abundances.changed_elements(metals)}
+        if changed:
+            cube["structure"].attrs["changed_elements"] = " ".join(map(str, sorted(changed)))
     if "cards" in cube:
         switch, length, *_ = cube["cards"].attrs["convection_on"].split()
         attrs["convection"] = f"l/H = {length}" if switch == "ON" else "off"

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..dwp.physical import NEVER_NEGATIVE, POSITIVE, RISING
 from ..errors import InputError, OutOfGridError, warn
 from ..formats.model import Floats
 
 MAX_VMICRO = 100  # km/s. MOOG takes a larger number for cm/s.
 
-_PARTS = ("structure", "cards", "abundance", "status", "structure_status")
+_PARTS = ("structure", "cards", "abundance")
 _OWN_DIMS = ("depth", "quantity", "card", "element")
 _CM_PER_KM = 1e5
 _VMICRO_ROUNDING = 600  # cm/s: a title gives the microturbulence to 0.01 km/s, and a column to four digits
@@ -90,7 +90,10 @@ def _in_memory(model: xr.Dataset | xr.DataArray) -> xr.Dataset:
         raise InputError(
             "This is a derivative or an error estimate, not a model. Write a plain interp result."
         )
-    parts = model[[name for name in _PARTS if name in model]]
+    flags = [
+        name for name in status.flag_names(model) if set(model.variables[name].dims) <= set(structure.dims)
+    ]
+    parts = model[[name for name in (*_PARTS, *flags) if name in model.data_vars]]
     others = {dim: size for dim, size in parts.sizes.items() if dim not in _OWN_DIMS}
     if several := [f"{size} along {dim}" for dim, size in others.items() if size != 1]:
         raise InputError(

@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError, warn
 from ..formats import deck, deck_writer, moog, moog_abundances
 from ..formats.abundances import MIXTURES
@@ -160,10 +160,12 @@ def _moog(one: OneModel, layers: int | None, abundances: str) -> str:
 
 def _warn_of_lost_mixture(dataset: xr.Dataset, abundances: str) -> None:
     """Warn if a model without its abundances shows that they are not scaled-solar, or all are asked for."""
-    mixture = dataset["structure"].attrs.get("mixture", dataset.attrs.get("mixture"))
-    if mixture == MIXTURES[True] and "abundance" not in dataset:
+    attrs = dataset.attrs | dataset.variables["structure"].attrs
+    is_alpha = attrs.get("mixture") == MIXTURES[True]
+    if (is_alpha or "changed_elements" in attrs) and "abundance" not in dataset:
+        mixture = "is alpha-enhanced" if is_alpha else f"has changed elements ({attrs['changed_elements']})"
         warn(
-            "The model is alpha-enhanced but has no `abundance` values, so MOOG will use a scaled-solar "
+            f"The model {mixture} but has no `abundance` values, so MOOG will use a scaled-solar "
             "mixture. If its grid has that variable, interpolate the whole Dataset and not `structure` alone."
         )
     elif abundances == "all" or "abundance" in dataset:
@@ -175,10 +177,8 @@ def _is_synthetic(dataset: xr.Dataset) -> bool:
 
 
 def _is_filled(dataset: xr.Dataset) -> bool:
-    flags = schema.status_of(dataset, "structure")
-    if flags is None:
-        return bool(dataset.coords.get(schema.FILLED, False))
-    return bool(flags >= schema.Status.FILLED_DIRECT)
+    filled = status.filled_nodes(dataset, "structure")
+    return filled is not None and bool(filled.values.any())
 
 
 def _title(dataset: xr.Dataset, numbers: Mapping[str, float], star: str, length: int) -> str:

@@ -199,3 +199,9 @@ def test_2003_nodes_digit_for_digit_in_both_forms_of_column_8():
     for deck in decks:
         mh = float(deck.partition("[")[2].partition("]")[0])
         assert but_title(render(cube.sel(**node_of(deck), mh=mh), "atlas9")) == but_title(deck)
+
+
+def test_a_filled_node_says_so_without_its_marks(grid):
+    full = grid.dwp.fill_gaps().drop_vars(["filled", "quality"])
+    assert "FILLED" in render(full.sel(teff=8250, logg=3.5, mh=0), "atlas9")
+    assert "FILLED" not in render(full.sel(teff=8500, logg=3.5, mh=0), "atlas9")

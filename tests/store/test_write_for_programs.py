@@ -239,6 +239,8 @@ def test_real_mixtures(reference, k93):
         20: 6.84,
         26: 6.5,
     }
+    with pytest.warns(nc.NemocubeWarning, match=r"changed elements \(12 20 26\)"):
+        render(own.structure, "moog")
     for mh in (-1.7, 1.0):
         assert not programs.moog(render(k93.dwp.interp(**STAR | {"mh": mh}), "moog")).abundances
 
