@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.io import fits
 
 import nemocube as nc
@@ -222,3 +223,17 @@ def test_real_decks(reference):
 def test_real_intensities(reference, name):
     with pytest.raises(nc.FormatError, match="a file of intensities"):
         nc.read_grid(reference / "intensities" / name)
+
+
+def test_radiative_flux_is_written_back_under_its_heading(reference, tmp_path):
+    model = nc.read_model(reference / "decks_more/radiative_flux_column.dat")
+    nc.write_model(model, tmp_path / "deck")
+    assert "FLXRAD" in (tmp_path / "deck").read_text()
+    xr.testing.assert_equal(nc.read_model(tmp_path / "deck").structure, model.structure)
+
+
+def test_columns_after_a_missing_one_are_never_written_in_its_place(read, tmp_path):
+    model = read(headed([*HEADINGS[:7], *HEADINGS[8:]], np.delete(TABLE, 7, axis=1)))
+    nc.write_model(model, tmp_path / "deck")
+    again = nc.read_model(tmp_path / "deck").structure
+    np.testing.assert_allclose(again, model.structure.sel(quantity=again.quantity), rtol=1e-3)
