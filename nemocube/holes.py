@@ -143,13 +143,17 @@ class _StandIn(NDArrayOperatorsMixin):
         part = self.present[index]
         return _StandIn(part, np.shape(part))
 
+    def __setitem__(self, index: Any, values: Any) -> None:
+        self.present = self.present.copy()
+        self.present[index] = _presence(values)
+
     def astype(self, dtype: Any, **options: Any) -> "_StandIn":
         if np.dtype(dtype).kind != "f":
             raise _NeedsValues
         return self
 
     def copy(self) -> "_StandIn":
-        return self
+        return _StandIn(self.present, self.shape)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc is np.isnan:

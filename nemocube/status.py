@@ -22,8 +22,8 @@ from .schema import FILLED, UNPHYSICAL, Status
 FILLED_ATTRS = {"long_name": "filled models went into this value"}
 QUALITY_ATTRS = {"long_name": "the paper's neighbour quality q of a filled model", "units": ""}
 _STATUS_ATTRS = schema.status_variable((), 0).attrs
-# On a `status` that stands for variables which are filled at different nodes.
-_MIXED = {"comment": "the largest flag among the variables"}
+# On a `status` that cannot tell for each variable whether it is filled, so that no value may be replaced.
+_MIXED = {"comment": "a filled node may also hold computed values"}
 # Goes before the name of a flag if the user has a variable of that name.
 _PREFIX = "node_"
 
@@ -44,6 +44,8 @@ def is_flag(name: Hashable, variable: xr.Variable, cube: xr.Dataset | None = Non
     role, label = str(name).removeprefix(_PREFIX), variable.attrs.get("long_name")
     if role == UNPHYSICAL:
         return variable.dtype.kind in "bO" or (cube is not None and name in cube.coords)
+    if role.endswith("_check"):
+        return bool(variable.attrs.get("flag_meanings") == schema.CHECK_ATTRS["flag_meanings"])
     if role == FILLED:
         return label == FILLED_ATTRS["long_name"] or (variable.dtype == bool and label is None)
     if role == "quality":
@@ -158,9 +160,9 @@ def _origin(cube: xr.Dataset, name: Hashable | None, dims: Sequence[Hashable]) -
     if shared is not None:
         stated = stated + shared * (stated == Status.MISSING)
     source = flag(cube, "status")
-    mixed = source is not None and source.attrs.get("comment") == _MIXED["comment"]
-    certain = own if own is not None else nothing if mixed else stated
-    writable = certain >= Status.FILLED_DIRECT
+    nearest = source if own is None else flag(cube, f"{name}_status")
+    mixed = nearest is not None and nearest.attrs.get("comment") == _MIXED["comment"]
+    writable = (nothing if mixed else stated if own is None else own) >= Status.FILLED_DIRECT
     if marks is not None:
         marks = _any_along_others(marks, dims)
         writable = writable & marks
@@ -260,9 +262,9 @@ def filled_nodes(cube: xr.Dataset, name: Hashable | None = None) -> xr.Variable 
     return filled
 
 
-def _described(cube: xr.Dataset) -> list[Hashable]:
-    """The variables that a status describes: those with values along all of its dims."""
-    sources = [cube.variables[key] for key in flag_names(cube) if str(key).endswith("status")]
+def described(cube: xr.Dataset) -> list[Hashable]:
+    """The variables that the flags describe: those with values along all the dims of one."""
+    sources = [cube.variables[key] for key in flag_names(cube) if key != UNPHYSICAL]
     return [
         name
         for name in cube.data_vars
@@ -274,10 +276,18 @@ def _described(cube: xr.Dataset) -> list[Hashable]:
 
 def vouch(cube: xr.Dataset) -> xr.Dataset:
     """Declare that a new lazy cube's status tells its holes, so that its values need not be read for them."""
-    for name in _described(cube):
+    for name in described(cube):
         if cube.variables[name].chunks is not None and (stated := _stated_models(cube, name)) is not None:
             holes.record(cube.variables[name], stated)
     return cube
+
+
+def _in_doubt(cube: xr.Dataset, name: Hashable, flags: xr.Variable) -> bool:
+    """Whether a variable keeps values that only count as filled because they may be."""
+    origin = _origin(cube, name, flags.dims)
+    if origin is None:
+        return False
+    return bool(((np.minimum(origin.flags, flags) >= Status.FILLED_DIRECT) & ~origin.writable).values.any())
 
 
 def with_flags(cube: xr.Dataset, flags: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
@@ -298,6 +308,9 @@ def with_flags(cube: xr.Dataset, flags: Mapping[Hashable, xr.Variable]) -> xr.Da
     filled = shared >= Status.FILLED_DIRECT
     if any((filled & own.copy(data=schema.is_computed(own.values))).values.any() for own in flags.values()):
         new["status"].attrs |= _MIXED
+    for name in flags:
+        if _in_doubt(cube, name, flags[name]):
+            new.get(f"{name}_status", new["status"]).attrs |= _MIXED
     stale = [name_for(cube, role) for role in ("status", *(f"{name}_status" for name in flags))]
     named = {name_for(cube, role): variable for role, variable in new.items()}
     result = cube.drop_vars(stale, errors="ignore").assign(named)
@@ -343,7 +356,7 @@ def settled(cube: xr.Dataset) -> xr.Dataset:
     """The cube itself if its status agrees with its values, or else the cube with a status that does."""
     if not any("flag_meanings" in cube.variables[name].attrs for name in flag_names(cube)):
         return cube  # a status without our attributes may mean something else to its owner
-    flags = {name: node_status(cube, name, ()) for name in _described(cube)}
+    flags = {name: node_status(cube, name, ()) for name in described(cube)}
     for name, own in flags.items():
         stated = _numbers(flag(cube, f"{name}_status"))
         stated = _numbers(flag(cube, "status")) if stated is None else stated

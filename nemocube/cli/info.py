@@ -6,7 +6,7 @@ import click
 import xarray as xr
 from dask.utils import format_bytes
 
-from .. import schema
+from .. import schema, status
 from ..places import shown
 from ..store.open import open_stored
 from . import options
@@ -47,11 +47,12 @@ def _describe(heading: str, grid: xr.Dataset, full: bool) -> None:
     scalars = [(name, coord) for name, coord in grid.coords.items() if not coord.ndim]
     section("At", [(name, f"{coord.values} {coord.attrs.get('units', '')}") for name, coord in scalars])
     section("Variables", [_variable(variable) for variable in grid.data_vars.values()])
-    for name in grid.data_vars:
-        if name == "status":
+    for name in status.flag_names(grid):
+        role = str(name).removeprefix("node_")
+        if role == "status":
             section("Models", _counts(grid[name]))
-        elif str(name).endswith("_status"):
-            section(f"Models with {str(name).removesuffix('_status')}", _counts(grid[name]))
+        elif role.endswith("_status"):
+            section(f"Models with {role.removesuffix('_status')}", _counts(grid[name]))
     _attributes(grid.attrs, full)
 
 
@@ -72,15 +73,15 @@ def _variable(variable: xr.DataArray) -> tuple[Any, ...]:
     return variable.name, variable.dtype, format_bytes(variable.nbytes), " ".join(details)
 
 
-def _counts(status: xr.DataArray) -> list[tuple[str, str]]:
-    if status.dtype.kind not in "iuf":
+def _counts(stated: xr.DataArray) -> list[tuple[str, str]]:
+    if stated.dtype.kind not in "iuf":
         return []
-    flags = status.fillna(schema.Status.MISSING)
+    flags = stated.fillna(schema.Status.MISSING)
     counts = xr.Dataset({flag.name: (flags == flag).sum() for flag in schema.Status}).compute()
     rows = [(str(name).lower().replace("_", " "), int(count)) for name, count in counts.items()]
-    present = status.size - rows[0][1]
+    present = stated.size - rows[0][1]
     rows = [("present", present), *((f"  {name}", count) for name, count in rows[1:] if count), rows[0]]
-    width = len(f"{status.size:,}")
+    width = len(f"{stated.size:,}")
     return [(name, f"{count:>{width},}") for name, count in rows]
 
 

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import zipfile
-from collections.abc import Callable, Hashable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +18,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..errors import InputError
+from ..places import Place, filesystem
 from ..schema import CORE_QUANTITIES, Status
+from . import conform
 from .weights import Floats
 
 Solver = Callable[[xr.Dataset], Any]
@@ -28,11 +31,48 @@ _CHILD = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); impo
 
 @dataclass
 class Attempt:
-    """What came of a start: a status, the new values by variable, and what went wrong if the solver broke."""
+    """What came of a start: a status, and the new values by variable.
+
+    `fault` says what went wrong if the solver broke, `remark` how its model had to be changed to fit the
+    grid, and `unused` why a further variable that it gave could not be taken.
+    """
 
     status: Status = Status.MISSING
     values: dict[str, Floats] = field(default_factory=dict)
     fault: str = ""
+    remark: str = ""
+    unused: str = ""
+
+
+class Notes:
+    """The folder that keeps each finished run, as one .npz file."""
+
+    _TEXTS = ("remark", "unused")
+
+    def __init__(self, folder: Place) -> None:
+        self._files, self._root = filesystem(folder)
+        self._files.makedirs(self._root, exist_ok=True)
+
+    def read(self, key: str) -> Attempt | None:
+        """A finished run, or None if its file is absent or cut short."""
+        with (
+            suppress(FileNotFoundError, KeyError, ValueError, EOFError, zipfile.BadZipFile),
+            np.load(io.BytesIO(self._files.cat_file(f"{self._root}/{key}"))) as saved,
+        ):
+            arrays = dict(saved)
+            texts = {name: str(arrays.pop(f".{name}", "")) for name in self._TEXTS}
+            # Only a user's own variable named `status` can displace the run's.
+            status = arrays.pop(".status") if ".status" in arrays else arrays.pop("status")
+            return Attempt(Status(int(status)), arrays, **texts)
+        return None
+
+    def write(self, key: str, result: Attempt) -> None:
+        arrays: dict[str, Any] = dict(result.values)
+        arrays[".status" if "status" in arrays else "status"] = np.int8(result.status)
+        arrays |= {f".{name}": text for name in self._TEXTS if (text := getattr(result, name))}
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        self._files.pipe_file(f"{self._root}/{key}", buffer.getvalue())
 
 
 def run_program(command: Sequence[str], timeout: float, **options: Any) -> int:
@@ -47,18 +87,34 @@ def run_program(command: Sequence[str], timeout: float, **options: Any) -> int:
                 os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
 
 
-def _values(result: xr.DataArray, start: xr.DataArray) -> Floats:
-    """A result laid out like the start. Deck columns that the solver leaves out keep their start values."""
-    if result.sizes.get("depth") != start.sizes.get("depth") and {"log_tau_ross"} <= set(result.coords) & set(
-        start.coords
-    ):
-        result = result.swap_dims(depth="log_tau_ross").sel(
-            log_tau_ross=start.log_tau_ross, method="nearest", tolerance=1e-3
-        )
-    values = result.reset_coords(drop=True).reindex_like(start.reset_coords(drop=True)).transpose(*start.dims)
-    if "quantity" in start.dims:
-        values = values.where(values.quantity.isin([*CORE_QUANTITIES, *result.quantity.values]), start.values)
-    return values.values.astype(np.float64)
+def _checked(model: xr.Dataset, start: xr.DataArray) -> tuple[Floats, str]:
+    """One variable of a solver's model in the grid's form, with a value wherever the start needs one."""
+    values, remark = conform.like_start(model, start)
+    needed = start.notnull() & (start.quantity.isin(CORE_QUANTITIES) if "quantity" in start.dims else True)
+    if lacking := int((~np.isfinite(values) & needed.values).sum()):
+        raise InputError(f"its {start.name} is absent or not finite at {lacking} of the grid's points")
+    conform.check_depths(values, start)
+    return values, remark
+
+
+def _accepted(model: xr.Dataset, status: Status, start: xr.Dataset, names: Sequence[Hashable]) -> Attempt:
+    """A solver's model as an Attempt. It must have the first of `names`. Others are taken if they fit."""
+    main, *others = names
+    if main not in model:
+        raise InputError(f"its {main} is absent")
+    conform.check_node(model, start)
+    values, remark = _checked(model, start[main])
+    result = Attempt(status, {str(main): values}, remark=remark)
+    for name in (name for name in others if name in model):
+        try:
+            values = _checked(model, start[name])[0]
+        except InputError as error:
+            result.unused = f"{name} stays a filled value: {error}"
+            continue
+        # A variable that comes back untouched is still the interpolated one.
+        if not np.allclose(values, start[name].values, rtol=1e-12, atol=0, equal_nan=True):
+            result.values[str(name)] = values
+    return result
 
 
 def _solve(solver: Solver, start: xr.Dataset, names: Sequence[Hashable]) -> Attempt:
@@ -70,27 +126,9 @@ def _solve(solver: Solver, start: xr.Dataset, names: Sequence[Hashable]) -> Atte
         if status not in (Status.CONVERGED, Status.PARTIALLY_CONVERGED):
             raise ValueError(f"{status!r} is not the status of a computed model")
         model = model.to_dataset(name=names[0]) if isinstance(model, xr.DataArray) else model
-        for axis, slack in (("teff", 1), ("logg", 0.01)):
-            if (
-                axis in model.coords
-                and axis in start.coords
-                and abs(model[axis].item() - start[axis].item()) > slack
-            ):
-                raise ValueError(
-                    f"it gave a model for {axis}={model[axis].item():g}, not {start[axis].item():g}"
-                )
-        values = {str(name): _values(model[name], start[name]) for name in names if name in model}
-        main = start[names[0]]
-        needed = main.notnull() & (main.quantity.isin(CORE_QUANTITIES) if "quantity" in main.dims else True)
-        if not np.isfinite(values.get(str(names[0]), np.nan))[needed.values].all():
-            raise ValueError(f"its {names[0]} is absent or not finite")
-        # A variable that comes back untouched is still the interpolated one.
-        new = {
-            k: v
-            for k, v in values.items()
-            if k == names[0] or not np.array_equal(v, start[k].values, equal_nan=True)
-        }
-        return Attempt(Status(status), new)
+        if not isinstance(model, xr.Dataset):
+            raise TypeError(f"it gave a {type(model).__name__}, not a Dataset or a DataArray")
+        return _accepted(model, Status(status), start, names)
     except (Exception, SystemExit) as error:
         return Attempt(fault=f"{type(error).__name__}: {error}")
 
@@ -133,20 +171,15 @@ def attempt(
     names: Sequence[Hashable],
     key: str,
     timeout: float | None,
-    notes: MutableMapping[str, bytes] | None,
+    notes: Notes | None,
 ) -> Attempt:
     """Look the start up in the notes, or else solve from it. A run that broke is not noted as finished."""
-    if notes is not None:
-        with (
-            suppress(KeyError, ValueError, EOFError, zipfile.BadZipFile),
-            np.load(io.BytesIO(notes[key])) as saved,
-        ):
-            return Attempt(
-                Status(int(saved["status"])), {name: saved[name] for name in saved if name != "status"}
-            )
+    if notes is not None and (noted := notes.read(key)) is not None:
+        with suppress(InputError):  # a noted model on other depths is run again
+            if (values := noted.values.get(str(names[0]))) is not None:
+                conform.check_depths(values, start[names[0]])
+            return noted
     result = _solve(solver, start, names) if timeout is None else _solve_apart(solver, start, names, timeout)
     if notes is not None and not result.fault:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, status=np.int8(result.status), **result.values)
-        notes[key] = buffer.getvalue()
+        notes.write(key, result)
     return result

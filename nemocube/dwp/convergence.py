@@ -1,6 +1,5 @@
 """The paper's loop: fill the gaps both ways, start the atmosphere code from each, keep the best, repeat."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
@@ -11,20 +10,18 @@ import dask
 import numpy as np
 import xarray as xr
 
-from .. import progress, schema
+from .. import progress, schema, status
 from ..errors import InputError, warn
-from ..schema import FILLED, UNPHYSICAL, Status
+from ..schema import FILLED, Status
 from . import attempts
 from .attempts import Attempt
-from .cube import grid_dims, model_names, node_status
+from .cube import grid_dims, model_names
 from .gaps import fill_gaps
 from .weights import Floats, Ints
 
 _METHODS = ("relaxation", "direct")
 # The paper's order of preference.
-_RANKS = [
-    (status, method) for status in (Status.CONVERGED, Status.PARTIALLY_CONVERGED) for method in _METHODS
-]
+_RANKS = [(kind, method) for kind in (Status.CONVERGED, Status.PARTIALLY_CONVERGED) for method in _METHODS]
 
 
 def _try_node(run: Callable[..., Attempt], starts: dict[str, tuple[str, xr.Dataset]]) -> dict[str, Attempt]:
@@ -47,14 +44,23 @@ def _set_block(block: Any, index: Sequence[Ints], rows: Floats, block_info: Any 
     return out
 
 
+def _flags(cube: xr.Dataset, name: Hashable, dims: list[Hashable]) -> xr.Variable:
+    flags = status.node_status(cube, name, dims)
+    if extra := [dim for dim in flags.dims if dim not in dims]:
+        raise InputError(
+            f"The models also differ in {extra[0]}. Add it to dims=, or select one of its nodes."
+        )
+    return flags.transpose(*dims).copy()
+
+
 def _with_models(
     cube: xr.Dataset, dims: list[Hashable], names: Sequence[Hashable], won: dict[tuple[int, ...], Attempt]
 ) -> xr.Dataset:
     """The cube with the new models, in each variable that the solver gave and that had a gap there."""
     new: dict[Hashable, xr.Variable] = {}
+    after = {name: _flags(cube, name, dims) for name in names}
     for name in names:
-        variable = cube.variables[name]
-        flags = cube.variables[f"{name}_status"].values.copy()
+        variable, flags = cube.variables[name], after[name].values
         nodes = [node for node in won if name in won[node].values and not schema.is_computed(flags[node])]
         if nodes:
             index, rows = tuple(np.array(nodes).T), np.array([won[node].values[str(name)] for node in nodes])
@@ -66,11 +72,8 @@ def _with_models(
                 else data.map_blocks(_set_block, index, dask.delayed(rows), meta=data._meta)
             )
             flags[index] = [won[node].status for node in nodes]
-            new |= {
-                name: turned.copy(data=data).transpose(*variable.dims),
-                f"{name}_status": schema.status_variable(dims, flags),
-            }
-    return cube.assign(new)
+            new[name] = turned.copy(data=data).transpose(*variable.dims)
+    return status.with_flags(cube.assign(new), after)
 
 
 def _starts(
@@ -80,9 +83,9 @@ def _starts(
     starts: dict[tuple[int, ...], dict[str, tuple[str, xr.Dataset]]] = {}
     for method in _METHODS:
         full = fill_gaps(cube, method, wanted, dims, "auto", quiet=True)
-        flags = node_status(full, names[0], dims).transpose(*dims).values
+        flags = _flags(full, names[0], dims).values
         nodes = np.argwhere((flags == Status[f"FILLED_{method.upper()}"]) & wanted.values)
-        full = full.drop_vars([name for name in full.data_vars if schema.is_bookkeeping(name)])
+        full = full.drop_vars([name for name in full.data_vars if name in status.flag_names(full)])
         models = (
             full.isel({dim: xr.Variable("model", i) for dim, i in zip(dims, nodes.T, strict=True)}).compute()
             if len(nodes)
@@ -100,7 +103,7 @@ def _table(before: Any, after: Any, gains: Sequence[Counter[Any]]) -> str:
         before.size,
         [f"{'':<20}{'before':>9}{'after':>9}{'change':>8}{'% before':>10}{'% after':>9}"],
     )
-    counts = [[int((flags == status).sum()) for flags in (before, after)] for status, _ in _RANKS[::2]]
+    counts = [[int((flags == kind).sum()) for flags in (before, after)] for kind, _ in _RANKS[::2]]
     counts += [[total - sum(column) for column in zip(*counts, strict=True)], [total, total]]
     for label, (old, new) in zip(
         ("fully converged", "partially converged", "missing or filled", "sum"), counts, strict=True
@@ -120,14 +123,27 @@ def _table(before: Any, after: Any, gains: Sequence[Counter[Any]]) -> str:
     return "\n".join(lines)
 
 
-def _notes(resume: Any) -> Any:
-    if resume is None:
-        return None
-    import fsspec
+def _with_remarks(report: str, tried: dict[str, Attempt]) -> str:
+    """The report, followed by the runs that broke or did not fit the grid. Warns of what was lost."""
 
-    notes = fsspec.get_mapper(os.fspath(resume))
-    notes.fs.makedirs(notes.root, exist_ok=True)
-    return notes
+    def lines(kind: str) -> list[str]:
+        texts = {key: getattr(result, kind) for key, result in tried.items()}
+        return [f"{key.rpartition('_')[0]}: {text}" for key, text in texts.items() if text]
+
+    faults, unused = lines("fault"), lines("unused")
+    for found, what in ((faults, "broke"), (unused, "gave a variable that does not fit the grid")):
+        if found:
+            warn(
+                f"The solver {what} in {len(found)} of {len(tried)} runs; "
+                f"convergence_report lists them. The first: {found[0]}"
+            )
+    for heading, found in (
+        ("Runs that broke", faults),
+        ("Models that were changed", lines("remark") + unused),
+    ):
+        if found:
+            report += f"\n\n{heading}:\n" + "\n".join(found)
+    return report
 
 
 def converge(
@@ -145,25 +161,16 @@ def converge(
         )
     dims = grid_dims(cube, dims)
     names = sorted(model_names(cube, dims), key=lambda name: name != "structure")
-    flags = {f"{name}_status": node_status(cube, name, dims) for name in names}
-    if extra := [dim for own in flags.values() for dim in own.dims if dim not in dims]:
-        raise InputError(
-            f"The models also differ in {extra[0]}. Add it to dims=, or select one of its nodes."
-        )
-    cube = cube.assign(
-        {
-            key: own.set_dims({dim: cube.sizes[dim] for dim in dims}).transpose(*dims)
-            for key, own in flags.items()
-        }
-    )
-    main, first = f"{names[0]}_status", fill_gaps(cube, "relaxation", where, dims, "auto", quiet=True)
-    before, wanted = (
-        cube[main].values,
-        first[FILLED].transpose(*dims).drop_vars([FILLED, UNPHYSICAL], errors="ignore"),
-    )
+    before = {name: _flags(cube, name, dims) for name in names}
+    # The loop works on a copy in which every filled model may be filled anew.
+    original, cube = cube, status.with_flags(cube.drop_vars(status.flag_names(cube)), before)
+    first = fill_gaps(cube, "relaxation", where, dims, "auto", quiet=True)
+    wanted = first[status.name_for(first, FILLED)].transpose(*dims).reset_coords(drop=True)
     if isinstance(where, xr.DataArray):
         wanted = wanted & where.reindex_like(wanted, method="nearest").variable
-    run = partial(attempts.attempt, solver, names=names, timeout=timeout, notes=_notes(resume))
+    notes = None if resume is None else attempts.Notes(resume)
+    run = partial(attempts.attempt, solver, names=names, timeout=timeout, notes=notes)
+    models: dict[tuple[int, ...], Attempt] = {}
     tried: dict[str, Attempt] = {}
     gains: list[Counter[Any]] = []
     while (not gains or gains[-1]) and len(gains) != max_loops:
@@ -188,15 +195,10 @@ def converge(
                 gain[rank] += 1
         gains.append(gain)
         cube = _with_models(cube, dims, names, won)
-    report = _table(before, cube[main].values, gains)
-    if faults := [
-        f"{key.rpartition('_')[0]}: {result.fault}" for key, result in tried.items() if result.fault
-    ]:
-        warn(
-            f"The solver broke in {len(faults)} of {len(tried)} runs; "
-            f"convergence_report lists them. The first: {faults[0]}"
-        )
-        report += "\n\nRuns that broke:\n" + "\n".join(faults)
+        models |= won
+    cube = _with_models(original, dims, names, models)
+    table = _table(before[names[0]].values, _flags(cube, names[0], dims).values, gains)
+    report = _with_remarks(table, tried)
     result = fill_gaps(cube, "relaxation", wanted, dims, "auto")
     step = f"{sum(gain.total() for gain in gains)} models converged from filled ones in {len(gains)} loops"
     return result.assign_attrs(schema.with_history(result.attrs, step), convergence_report=report)

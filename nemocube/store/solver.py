@@ -7,15 +7,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from ..dwp.attempts import run_program
+from ..dwp.conform import DEPTHS
 from ..errors import InputError
-from ..schema import AXES, Status
+from ..formats.deck_columns import CONVECTIVE, total_flux
+from ..schema import QUANTITIES, Status
 from .read import read_model
 from .write import render
 
 _START, _RESULT, _LOG = "start.mod", "result.mod", "output.log"
+_SAME = 0.02  # in log tau: how well depths can be measured
 
 
 @dataclass
@@ -24,12 +28,12 @@ class ProgramSolver:
 
     Each run has a temporary folder as its working directory. It holds the ATLAS9 deck `start.mod`, which
     is also the program's standard input, and gets the program's output as `output.log`. The program
-    must write `result.mod`.
+    must write `result.mod`. That may be on other depths, but must be a model for the same node.
 
     Args:
         command: The program and its arguments. `{start}` and `{result}` stand for the decks' paths, and
-            `{teff}`, `{logg}`, `{mh}` and `{vmicro}` for the node. Give other files by their absolute
-            paths.
+            `{teff}`, `{logg}`, `{mh}` and `{vmicro}`, or any other axis, for the node. Give other files
+            by their absolute paths.
         timeout: Seconds after which the program and its children are ended.
         judge: Called with the exit code and the folder, it gives `Status.CONVERGED`, `PARTIALLY_CONVERGED`
             or `MISSING`. By default the exit code 0 means converged, 2 partially converged, and any other
@@ -58,7 +62,12 @@ class ProgramSolver:
         with tempfile.TemporaryDirectory(prefix="nemocube-") as name:
             folder = Path(name)
             (folder / _START).write_text(render(start, "atlas9"))
-            node = {axis: start[axis].item() for axis in AXES if axis in start.coords}
+            written = read_model(folder / _START)
+            node = {
+                axis: own.item()
+                for axis, own in start.coords.items()
+                if own.dtype.kind in "fiu" and not own.ndim
+            }
             command = [os.fspath(word) for word in self.command]
             for key, value in {"start": folder / _START, "result": folder / _RESULT, **node}.items():
                 command = [word.replace(f"{{{key}}}", str(value)) for word in command]
@@ -75,4 +84,30 @@ class ProgramSolver:
                 raise ChildProcessError(
                     f"it exited with {code} but wrote no {_RESULT}; its output ends {last!r}"
                 )
-            return read_model(folder / _RESULT).load(), status
+            model = read_model(folder / _RESULT).load()
+            return _with_same_columns(_with_known_depths(model, start, written), start), status
+
+
+def _with_known_depths(model: xr.Dataset, start: xr.Dataset, written: xr.Dataset) -> xr.Dataset:
+    """A deck states no depths, so they are measured. Those that measure like the start's are the start's."""
+    if DEPTHS not in start.coords or DEPTHS not in model.coords:
+        return model
+    if not model.sizes["depth"] == written.sizes["depth"] == start.sizes["depth"]:
+        return model
+    apart = np.abs(model[DEPTHS].values - written[DEPTHS].values)
+    below_the_top = apart[len(apart) // 3 :]  # the top third cannot be measured well
+    return model.assign_coords({DEPTHS: start[DEPTHS].variable}) if below_the_top.max() < _SAME else model
+
+
+def _with_same_columns(model: xr.Dataset, start: xr.Dataset) -> xr.Dataset:
+    """The convective flux, or its share of the total, whichever the start has."""
+    if "quantity" not in model.coords or "quantity" not in start.dims:
+        return model
+    labels = model["quantity"].values.tolist()
+    for given, wanted, power in ((*CONVECTIVE, -1), (*CONVECTIVE[::-1], 1)):
+        if given in labels and wanted not in labels and wanted in start["quantity"].values:
+            model["structure"].loc[{"quantity": given}] *= total_flux(start["teff"].item()) ** power
+            labels[labels.index(given)] = wanted
+            units = [QUANTITIES[label][0] for label in labels]
+            return model.assign_coords(quantity=labels, units=("quantity", units))
+    return model
