@@ -19,9 +19,10 @@ Bools = NDArray[np.bool_]
 # Dask's names for the steps that can be replayed: those that may open or close holes, and the others.
 _EDITS = ("where", "setitem", "concatenate", "stack", "isnan")
 _REARRANGEMENTS = ("getitem", "rechunk", "transpose", "broadcast_to", "shuffle", "astype", "copy")
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "neg", "abs", "absolute", "invert", "logical_not")
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "neg", "abs", "absolute")
+_LOGIC = ("invert", "logical_not", "logical_or", "logical_and", "or_", "and_", "eq", "ne")
 _CONSTANTS = ("array", "xarray", "full_like", "ones_like", "zeros_like")
-_STEPS = frozenset(_EDITS + _REARRANGEMENTS + _ARITHMETIC + _CONSTANTS)
+_STEPS = frozenset(_EDITS + _REARRANGEMENTS + _ARITHMETIC + _LOGIC + _CONSTANTS)
 
 
 class _Record(NamedTuple):
@@ -171,13 +172,25 @@ class _StandIn(NDArrayOperatorsMixin):
             chosen = np.where(_compact(args[0]), _presence(args[1]), _presence(args[2]))
             return _StandIn(chosen, np.broadcast_shapes(*map(np.shape, args)))
         if function is np.concatenate:
-            blocks = [np.broadcast_to(_presence(block), block.shape) for block in args[0]]
-            present = function(blocks, *args[1:], **options)
-        elif function in (np.transpose, np.broadcast_to, np.take):
-            present = function(self.present, *args[1:], **options)
-        else:
+            return _joined(*args, **options)
+        if function not in (np.transpose, np.broadcast_to, np.take):
             raise _NeedsValues
+        present = function(self.present, *args[1:], **options)
         return _StandIn(present, present.shape)
+
+
+def _joined(blocks: Sequence[Any], axis: int = 0) -> _StandIn:
+    """Concatenate blocks, and keep one element along each axis that only repeats it in all of them."""
+    masks = [_presence(block) for block in blocks]
+    shape, kept = list(blocks[0].shape), list(np.max([mask.shape for mask in masks], axis=0))
+    shape[axis] = sum(block.shape[axis] for block in blocks)
+    if kept[axis] == 1 and all(np.array_equal(mask, masks[0]) for mask in masks):
+        return _StandIn(masks[0], shape)
+    parts = []
+    for mask, block in zip(masks, blocks, strict=True):
+        kept[axis] = block.shape[axis]
+        parts.append(np.broadcast_to(mask, kept))
+    return _StandIn(np.concatenate(parts, axis), shape)
 
 
 def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
