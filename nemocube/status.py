@@ -346,6 +346,8 @@ def inherit(result: xr.Dataset, source: xr.Dataset | xr.DataArray, name: Hashabl
     if (quality := flag(cube, "quality")) is not None and set(quality.dims) <= set(flags.dims):
         new["quality"] = quality.where(filled | (flags == Status.MISSING))
         new["quality"].attrs = dict(QUALITY_ATTRS)
+    if (check := f"{name}_check") in flag_names(cube) and set(cube[check].dims) <= set(flags.dims):
+        new[check] = cube.variables[check]
     result = result.assign(new) if isinstance(source, xr.Dataset) else result.assign_coords(new)
     if _marks(cube) is None and not filled.values.any():
         return result
