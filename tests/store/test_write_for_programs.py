@@ -95,7 +95,8 @@ def test_random_stars_of_real_grids(name):
         assert (seen.vmicro == 1.3).all() and abs(seen.mh - mh) < 1e-8
         assert seen.abundances.keys() >= {8, 12, 22} if name == "ck03-alpha" else not seen.abundances
         for element, value in seen.abundances.items():
-            assert abs(value - (deck.abundances[element] + mh + 12 - np.log10(deck.abundances[1]))) < 0.006
+            per_total = np.log10(deck.abundances[2]) if element == 2 else deck.abundances[element] + mh
+            assert abs(value - (per_total + 12 - np.log10(deck.abundances[1]))) < 0.006
 
 
 @pytest.mark.filterwarnings("ignore:The structure at")
