@@ -26,8 +26,8 @@ from .stars import Stars
 )
 @click.option(
     "--magnitudes",
-    type=click.Choice(["vega", "ab", "st", "instrumental"]),
-    help="Add surface magnitudes and bolometric corrections on this scale.",
+    type=click.Choice(["own", "vega", "ab", "st", "instrumental"]),
+    help="Add surface magnitudes and bolometric corrections on this scale; own is each system's.",
 )
 @click.option("--errors", is_flag=True, help="Add each value's estimated interpolation error.")
 @click.option(

@@ -11,6 +11,8 @@ from .. import schema
 from ..errors import InputError
 
 _EBV_STEP = 0.1
+_DEFAULT_LAW = "G23"
+_DEFAULT_RV = 3.1
 
 
 def colour_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -21,8 +23,10 @@ def colour_options(command: Callable[..., Any]) -> Callable[..., Any]:
             default="stored",
             help="How indices are tied to their standard stars.",
         ),
-        click.option("--law", default="G23", show_default=True, help="An extinction law of dust_extinction."),
-        click.option("--rv", type=float, default=3.1, show_default=True, help="R(V) of that law."),
+        click.option(
+            "--law", default=_DEFAULT_LAW, show_default=True, help="An extinction law of dust_extinction."
+        ),
+        click.option("--rv", type=float, default=_DEFAULT_RV, show_default=True, help="R(V) of that law."),
         click.option(
             "--system",
             "systems",
@@ -50,8 +54,21 @@ def ebv_nodes(values: Any) -> Any:
     return np.linspace(low, high, 3 + int((high - low) / _EBV_STEP) if high > low else 1)
 
 
+def _check_stored_law(cube: xr.Dataset, law: str, rv: float) -> None:
+    """Stored colours were reddened once and for all: refuse options that would be ignored."""
+    stored_law, stored_rv = cube.attrs.get("extinction_law"), cube.attrs.get("rv")
+    same_law = law.lower() in (_DEFAULT_LAW.lower(), str(stored_law).lower())
+    if "ebv" in cube.coords and not (same_law and rv in (_DEFAULT_RV, stored_rv)):
+        raise InputError(
+            f"This store's colours were reddened by {stored_law} with R(V)={stored_rv}, and it has no fluxes "
+            "to redden anew. Leave out --law and --rv, or use a store of fluxes."
+        )
+
+
 def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Dataset:
     """Colours synthesised from the store's fluxes, or else those that it holds."""
+    if how.get("magnitudes") == "own":
+        how["magnitudes"] = None
     if "flux" in cube or "color_index" not in cube:
         return cube.colors.synthesize(list(systems) or None, **how)
     if (
@@ -63,6 +80,7 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
             "This store has colours but no fluxes, so they cannot be reddened or tied anew. "
             "Use a store of fluxes, or pass --ebv 0 to ignore a table's E(B-V)."
         )
+    _check_stored_law(cube, how.get("law", _DEFAULT_LAW), how.get("rv", _DEFAULT_RV))
     cube = cube.drop_vars(
         [
             n
@@ -81,9 +99,21 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
     return cube
 
 
+def _scales(colours: xr.Dataset) -> list[str]:
+    """A line for each scale that magnitudes, or plain differences of them, are on."""
+    labels: dict[str, list[str]] = {}
+    for dim in ("band", "color"):
+        if f"{dim}_zero_point" not in colours.coords:
+            continue
+        for label, scale in zip(colours[dim].values, colours[f"{dim}_zero_point"].values, strict=True):
+            if str(scale).startswith(("Vega =", "Vega (", "AB", "ST", "instrumental")):
+                labels.setdefault(str(scale), []).append(str(label))
+    return [f"On the scale {scale}: {' '.join(own)}" for scale, own in labels.items()]
+
+
 def remarks(colours: xr.Dataset) -> list[str]:
     """Zero points and flags, as lines for the head of a table."""
-    lines = []
+    lines = _scales(colours)
     for dim in ("color", "band"):
         for flag, text in (
             ("stand_in", "From stand-in curves, so approximate"),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from .curves import Curve, parabolic
 
 STEP = 0.1  # nm: the step at which curves are multiplied
 MOST_STEPS = 20_000  # a band wider than 2000 nm takes longer steps
+
+
+class ZeroFlux(NamedTuple):
+    """A band's mean F_lambda at magnitude 0, in erg / (s cm2 nm), and who states it."""
+
+    value: float
+    origin: str
+    reference: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,10 @@ class Band:
     max_step: float | None = None  # nm: a spectrum with longer steps is flagged as undersampled
     vega_magnitude: float = 0.0  # on the system's own scale
     offset: float = 0.0  # instrumental magnitude minus that of the normalised response
+    # A filter brings its own scale, since one group can hold the filters of several surveys.
+    scale: str | None = None
+    published_zero: ZeroFlux | None = None  # defines the own scale in place of Vega's spectrum
+    fallback_zero: ZeroFlux | None = None  # serves the own scale if there is no spectrum of Vega
 
     @cached_property
     def weight(self) -> Floats:
@@ -39,6 +51,12 @@ class Band:
     def pivot(self) -> float:
         """The wavelength in nm at which the band's mean F_lambda converts to its mean F_nu."""
         return float(np.trapezoid(self.weight / self.wavelength**2, self.wavelength) ** -0.5)
+
+    @cached_property
+    def width(self) -> float:
+        """The standard deviation of the wavelength in nm, under the band's weight."""
+        mean = np.trapezoid(self.weight * self.wavelength, self.wavelength)
+        return float(np.trapezoid(self.weight * (self.wavelength - mean) ** 2, self.wavelength) ** 0.5)
 
 
 def _as_energy(wavelength: Floats, response: Floats, detector: str) -> Floats:

@@ -11,16 +11,18 @@ import numpy as np
 
 from ..errors import FormatError, InputError, StoreError
 from ..schema import CATALOGS
+from . import air
 from .bands import Band, make_band
 from .curves import Curve, make_curve, read_curve, read_text
 from .systems import SCALES, Index, System, plain_colors
-from .units import nm_per
+from .units import nm_per, stated_unit
 
 PASSBANDS = CATALOGS / "passbands"
 
 # Key -> its type, or the values that it may take. A band inherits the _SHARED keys from its system.
 _SHARED: dict[str, Any] = {
     "unit": str,
+    "medium": air.MEDIA,
     "detector": ("energy", "photon"),
     "interpolation": ("linear", "parabolic"),
     "auxiliary": list,
@@ -73,13 +75,13 @@ def _curve(spec: Any, unit: str | None, folder: Path, owner: str) -> Curve:
             raise StoreError(f"{owner}: there is no file {path}. Give its path from the definition's folder.")
         return read_curve(PASSBANDS / str(spec["table"]), 1.0)
     wavelength = spec.get("wavelength")
-    unit = getattr(wavelength, "unit", None) or spec.get("unit", unit)
+    unit = stated_unit(wavelength) or spec.get("unit", unit)
     if unit is None:
         raise InputError(f'{owner} has no wavelength unit. Add unit = "nm", "Angstrom" or "micron".')
     scale = nm_per(unit, owner)
     if "table" in spec:
         return read_curve(path, scale)
-    curve = make_curve(getattr(wavelength, "value", wavelength), spec["response"], owner)
+    curve = make_curve(wavelength, spec["response"], owner)
     return curve._replace(wavelength=curve.wavelength * scale)
 
 
@@ -90,12 +92,15 @@ def _band(own: Any, system: Mapping[str, Any], folder: Path, owner: str) -> Band
         raise InputError(f'{owner} does not say what it counts. Add detector = "photon" or "energy".')
     unit = spec.get("unit")
     curve = _curve({key: spec.pop(key) for key in _CURVE if key in spec}, unit, folder, owner)
+    attrs = {"medium": spec.pop("medium")} if "medium" in spec else {}
+    if air.is_in_air(attrs | getattr(own.get("wavelength"), "attrs", {}), owner):
+        curve = curve._replace(wavelength=curve.wavelength * air.refractive_index(curve.wavelength))
     spec["auxiliary"] = [_curve(entry, unit, folder, owner) for entry in spec.get("auxiliary", ())]
     if ("airmass" in spec) != ("optical_depth" in spec):
         raise InputError(f"{owner} needs airmass and optical_depth together. Add the missing one.")
     if "airmass" in spec:
-        air = _curve(spec["optical_depth"], unit, folder, owner)
-        spec["optical_depth"] = air._replace(values=np.multiply(air.values, spec.pop("airmass")))
+        depth = _curve(spec["optical_depth"], unit, folder, owner)
+        spec["optical_depth"] = depth._replace(values=np.multiply(depth.values, spec.pop("airmass")))
     return make_band(owner, curve, **spec)
 
 

@@ -19,7 +19,7 @@ def _magnitudes(source: xr.Dataset | xr.DataArray, systems: Sequence[System] | N
     """A Dataset of `magnitude` and its status."""
     if DIM in source.dims:
         # The scale is a constant, which no derivative sees, and AB needs no spectrum of Vega.
-        cube = synthesize(source, systems or resolve(), None, "none", "ab", None)
+        cube = synthesize(source, systems or resolve(), None, "none", "ab", None, corrections=False)
     elif systems is not None:
         raise InputError("There are no spectra here to apply systems to. Leave them out, or select bands.")
     else:

@@ -9,9 +9,14 @@ import xarray as xr
 
 from ..dwp.weights import Floats
 from ..errors import InputError, require
+from .masks import plain
+from .units import stated_unit
 
 DEFAULT_RV = 3.1
 EBV_ATTRS = {"long_name": "colour excess E(B-V)", "units": "mag"}
+# The models of dust_extinction that give E(x-V) / E(B-V). All its others give A(x) / A(V).
+EXCESS_LAWS = {"FM90", "FM90_B3"}
+V_BAND = 550.0  # nm
 
 
 @dataclass(frozen=True)
@@ -26,14 +31,19 @@ class Reddening:
     def name(self) -> str:
         return type(self.law).__name__
 
+    def relative_extinction(self, wavelength: Floats) -> Floats:
+        """A(lambda) / A(V) at wavelengths in nm. NaN outside the law's range."""
+        wavenumber = 1000 / wavelength
+        inside = (wavenumber >= min(self.law.x_range)) & (wavenumber <= max(self.law.x_range))
+        values = np.full(wavelength.shape, np.nan)
+        if inside.any():
+            values[inside] = self.law(wavenumber[inside] / u.micron)
+        gives_excess = any(kind.__name__ in EXCESS_LAWS for kind in type(self.law).__mro__)
+        return values / self.rv + 1 if gives_excess else values
+
     def transmission(self, wavelength: Floats) -> Floats:
         """The share of light that passes, by (wavelength, E(B-V)). NaN outside the law's range."""
-        wavenumber = 1000 / wavelength
-        inside = (wavenumber >= self.law.x_range[0]) & (wavenumber <= self.law.x_range[1])
-        relative = np.full(wavelength.shape, np.nan)  # A(lambda) / A(V)
-        if inside.any():
-            relative[inside] = self.law(wavenumber[inside] / u.micron)
-        return 10 ** (-0.4 * self.rv * np.outer(relative, self.ebv.values))
+        return 10 ** (-0.4 * self.rv * np.outer(self.relative_extinction(wavelength), self.ebv.values))
 
 
 def _ebv_axis(ebv: Any) -> xr.Variable:
@@ -44,9 +54,9 @@ def _ebv_axis(ebv: Any) -> xr.Variable:
         )
     problem = f"ebv is {ebv!r}, but must be a finite number or a list of different ones, in mag."
     try:
-        values = np.asarray(ebv, np.float64)
-        if unit := str(getattr(ebv, "unit", None) or getattr(ebv, "attrs", {}).get("units", "")):
-            values = np.asarray(values * u.Unit(unit).to(u.mag))
+        values = np.asarray(plain(ebv), np.float64)
+        if unit := stated_unit(ebv):
+            values = np.asarray(values * u.Unit(str(unit)).to(u.mag))
     except (TypeError, ValueError) as error:
         raise InputError(problem) from error
     if values.ndim > 1 or not 0 < values.size == np.unique(values).size or not np.isfinite(values).all():
@@ -80,9 +90,19 @@ def make_reddening(ebv: Any, rv: float, law: Any) -> Reddening:
     law = law.__name__ if isinstance(law, type) else law
     model = _named_law(law, rv) if isinstance(law, str) else law
     if not (callable(model) and hasattr(model, "x_range")):
-        raise InputError(f'law is {law!r}, but must be a name, such as "F99", or a model of dust_extinction.')
+        raise InputError(
+            f'law is {law!r}, but must be a name, such as "F99", or one model of dust_extinction that gives '
+            "A(x)/A(V)."
+        )
     own = getattr(model, "Rv", rv)
     own = float(getattr(own, "value", own))
     if rv not in (own, DEFAULT_RV):
         raise InputError(f"rv={rv} conflicts with the law's own R(V) of {own}. Leave rv out.")
-    return Reddening(axis, model, own)
+    reddening = Reddening(axis, model, own)
+    at_v = reddening.relative_extinction(np.array([V_BAND]))[0]
+    if abs(at_v - 1) > 0.15:  # false for the NaN of a law that does not reach V
+        raise InputError(
+            f"The law {reddening.name} gives {at_v:.3g} at {V_BAND:g} nm, so it is not A(x)/A(V), which is 1 "
+            "there. Divide it by A(V), or choose another law."
+        )
+    return reddening

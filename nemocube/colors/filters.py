@@ -1,16 +1,20 @@
 """Bands from other packages: speclite's by name, and filter objects of speclite, pyphot and synphot."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, require
-from .bands import Band, make_band
+import numpy as np
+
+from ..errors import InputError, require, warn
+from . import surveys
+from .bands import MOST_STEPS, Band, make_band
 from .curves import make_curve
 from .units import nm_per
 
-# Groups of speclite whose surveys publish Vega magnitudes. The others publish AB magnitudes.
-VEGA_GROUPS = ("bessell", "gaiadr2", "gaiadr3", "twomass", "wise2010")
+# speclite counts photons in every band, but it carries Bessell's (1990) energy responses unchanged.
+SPECLITE_ENERGY_GROUPS = ("bessell",)
 
 
 class Filter(NamedTuple):
@@ -21,10 +25,32 @@ class Filter(NamedTuple):
     band: Band
 
 
-def make_filter(group: str, name: str, wavelength: Any, response: Any, detector: str, source: str) -> Filter:
-    """A filter from a curve in nm, interpolated linearly."""
+def make_filter(
+    group: str,
+    name: str,
+    wavelength: Any,
+    response: Any,
+    detector: str,
+    source: str,
+    stated_scale: str | None = None,
+) -> Filter:
+    """A filter from a curve in nm, interpolated linearly, on the scale of its survey.
+
+    The survey in its name goes before a `stated_scale`, since SVO states Vega even for SDSS.
+    """
     owner = f"The filter {group}:{name}"
-    return Filter(group, name, make_band(owner, make_curve(wavelength, response, owner, source), detector))
+    curve = make_curve(wavelength, response, owner, source)
+    band = make_band(owner, curve, detector)
+    named_scale = surveys.scale_by_name(f"{group}:{name}")
+    if named_scale and not surveys.scale_by_curve(band):
+        # 2MASS's published curves include the factor lambda, yet pyphot calls them photon responses.
+        other = make_band(owner, curve, "energy" if detector == "photon" else "photon")
+        if surveys.scale_by_curve(other) == named_scale:
+            note = f"Its source says {detector}, but this is the survey's {other.detector} response."
+            band = replace(other, note=note)
+    scale = named_scale or stated_scale or surveys.scale_by_curve(band)
+    zero = surveys.published_zero_flux(band) if scale == "vega" else None
+    return Filter(group, name, replace(band, scale=scale, published_zero=zero))
 
 
 def speclite_names() -> dict[str, list[str]]:
@@ -40,14 +66,20 @@ def load_speclite(group: str, band: str) -> Filter:
     """One of the bands that speclite ships."""
     from speclite.filters import load_filter
 
-    return _from_speclite(load_filter(f"{group}-{band}"))
+    # speclite's cache also holds the filters that users make, whatever they call them.
+    return _from_speclite(load_filter(f"{group}-{band}", load_from_cache=False))
 
 
 def _from_speclite(response: Any) -> Filter:
     meta = response.meta
     source = f"speclite {response.name}" + (f", from {meta['url']}" if meta.get("url") else "")
-    curve = response.wavelength / 10, response.response
-    return make_filter(meta["group_name"], meta["band_name"], *curve, "photon", source)
+    group, name = meta["group_name"], meta["band_name"]
+    detector = "energy" if group in SPECLITE_ENERGY_GROUPS else "photon"
+    found = make_filter(group, name, response.wavelength / 10, response.response, detector, source)
+    if not response.band_shift:
+        return found
+    shifted = replace(found.band, published_zero=None)
+    return Filter(group, f"{name}_shift({float(response.band_shift)})", shifted)
 
 
 def _from_pyphot(band: Any, name: str) -> Filter:
@@ -62,8 +94,22 @@ def _from_synphot(band: Any, name: str) -> Filter:
     if band.waveset is None:
         raise InputError("This synphot bandpass has no wavelengths of its own. Sample it as an Empirical1D.")
     name = Path(str(band.meta.get("expr", name))).name
-    curve = band.waveset.to_value("nm"), band(band.waveset).value
-    return make_filter("synphot", name, *curve, "photon", f"synphot bandpass {name}")
+    # The waveset holds only the corners of a model. Between them a product or a formula is curved.
+    corners = band.waveset.to_value("Angstrom")
+    even_in_wavelength = np.linspace(corners.min(), corners.max(), MOST_STEPS + 1)
+    steps_between_corners = max(MOST_STEPS // corners.size, 1)
+    places = np.arange((corners.size - 1) * steps_between_corners + 1) / steps_between_corners
+    angstrom = np.union1d(even_in_wavelength, np.interp(places, np.arange(corners.size), corners))
+    response = band(angstrom).value
+    parts = [band.model[i] for i in range(band.model.n_submodels)] if band.model.n_submodels > 1 else []
+    tabulated = any(hasattr(part, "lookup_table") for part in parts or [band.model])
+    if not tabulated and response[[0, -1]].max() > 0.01 * response.max():
+        warn(
+            f"The synphot bandpass {name} still lets light through at the ends of its waveset, "
+            f"{angstrom[0]:g} and {angstrom[-1]:g} Angstrom. It is taken as zero beyond them. "
+            "To set its range, multiply it by a Box1D."
+        )
+    return make_filter("synphot", name, angstrom / 10, response, "photon", f"synphot bandpass {name}")
 
 
 def from_object(thing: Any, name: str) -> Filter | None:

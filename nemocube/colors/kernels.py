@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..dwp.weights import Floats
+from .masks import plain
 
 # A band's rows of the (wavelength x band) matrix: the first sample, and weights by (sample, reddening).
 Column = tuple[int, Floats]
@@ -21,7 +22,7 @@ def _mean_fluxes(flux: NDArray[Any], columns: Sequence[Column]) -> Floats:
     Each band multiplies only its own stretch of the spectrum. That skips the matrix's zeros, which
     are nearly all of it, and keeps a NaN elsewhere in the spectrum out of the band.
     """
-    rows = np.asarray(flux).reshape(-1, flux.shape[-1])
+    rows = plain(flux).reshape(-1, flux.shape[-1])
     depth = columns[0][1].shape[1]
     used = [(band, start, weights) for band, (start, weights) in enumerate(columns) if len(weights)]
     low = min((start for _, start, _ in used), default=0)

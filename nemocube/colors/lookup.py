@@ -13,7 +13,7 @@ from ..errors import InputError, MissingExtraError
 from ..schema import CATALOGS
 from .bands import Band
 from .definition import parse_system, read_system
-from .filters import VEGA_GROUPS, Filter, from_object, load_speclite, speclite_names
+from .filters import Filter, from_object, load_speclite, speclite_names
 from .systems import System, plain_colors
 
 SYSTEMS = CATALOGS / "systems"
@@ -91,16 +91,14 @@ def _flatten(thing: Any, position: str = "") -> Iterator[System | Filter]:
 
 def _add_band(bands: dict[str, Band], new: Filter) -> None:
     old = bands.setdefault(new.name, new.band)
-    if not (
-        np.array_equal(old.wavelength, new.band.wavelength) and np.array_equal(old.weight, new.band.weight)
-    ):
+    same_wavelengths = np.array_equal(old.wavelength, new.band.wavelength)
+    if not (same_wavelengths and np.array_equal(old.weight, new.band.weight)):
         raise InputError(f"Two different filters are named {new.group}:{new.name}. Rename one.")
 
 
 def _group_system(name: str, bands: dict[str, Band]) -> System:
     references = tuple(band.source for band in bands.values())
-    scale = "vega" if name in VEGA_GROUPS else "ab"
-    return System(name, bands, plain_colors(bands), magnitudes=scale, references=references)
+    return System(name, bands, plain_colors(bands), magnitudes=None, references=references)
 
 
 def resolve(systems: Any = None) -> list[System]:

@@ -9,7 +9,6 @@ import xarray as xr
 from .. import schema
 from .extinction import Reddening
 from .plan import Channel, Formula
-from .scales import VEGA_NAME, VEGA_REFERENCE
 from .systems import System
 
 COLOR_ATTRS = {"long_name": "colour index", "units": "mag"}
@@ -85,8 +84,7 @@ def result_attrs(
         attrs |= {key: value for key, value in source.attrs.items() if key not in (schema.SPACE, "units")}
     references = str(attrs.get("references", "")).splitlines()
     references += [line for system in systems for line in system.references]
-    if any(VEGA_NAME in channel.scale.label for channel in channels.values()):
-        references.append(VEGA_REFERENCE)
+    references += [channel.scale.reference for channel in channels.values() if channel.scale.reference]
     step = f"synthesize: {', '.join(system.name for system in systems)}; zero_point={zero_point}"
     attrs["zero_point"] = zero_point
     if reddening:

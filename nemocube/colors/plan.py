@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..dwp.weights import Floats
-from ..errors import InputError
+from ..errors import InputError, warn
 from .bands import Band
-from .scales import Scale, band_scale, instrumental
+from .scales import Scale, band_scale, instrumental, own_scale
 from .spectra import Spectra
 from .systems import Index, System
 from .weights import Weights, band_weights
@@ -90,17 +90,39 @@ def _direct(name: str, system: System, channels: Mapping[str, Channel], zero_poi
     return Formula(terms, raw + index.zero_point, label, index.note)
 
 
+def _new_label(system: System, name: str, taken: Mapping[str, object]) -> str:
+    label = f"{system.name}:{name}"
+    if label in taken:
+        raise InputError(f"Two bands or indices would be labelled {label}. Rename one, without a colon.")
+    return label
+
+
 def make_channels(
     systems: Sequence[System], wavelength: Floats, magnitudes: str | None, vega: Spectra | None
 ) -> dict[str, Channel]:
     """Every band by its label. With `magnitudes` None, each is on its system's own scale."""
     channels = {}
+    unknown = []
     for system in systems:
         for name, band in system.bands.items():
-            label, weights = f"{system.name}:{name}", band_weights(band, wavelength)
-            kind, own = (magnitudes, 0.0) if magnitudes else (system.magnitudes, band.vega_magnitude)
-            scale = band_scale(label, band, kind, own, vega) if weights else Scale(0.0, "not covered")
+            label = _new_label(system, name, channels)
+            weights = band_weights(band, wavelength)
+            own = band.scale or system.magnitudes
+            if weights is None:
+                scale = Scale(0.0, "not covered")
+            elif magnitudes:
+                scale = band_scale(label, band, magnitudes, vega)
+            elif own:
+                scale = own_scale(label, band, own, vega)
+            else:
+                scale = band_scale(label, band, "ab", vega)
+                unknown.append(label)
             channels[label] = Channel(band, weights, scale)
+    if unknown:
+        warn(
+            f"The magnitude scale of {', '.join(unknown)} is unknown, so AB is taken. Vega magnitudes "
+            'differ from AB by 1.9 mag at 2 micron. Choose with magnitudes="ab", "vega" or "st".'
+        )
     return channels
 
 
@@ -113,7 +135,7 @@ def make_formulas(
         for name, index in system.indices.items():
             parts = [(factor, formulas[f"{system.name}:{other}"]) for other, factor in index.of.items()]
             formula = _derived(index, parts) if parts else _direct(name, system, channels, zero_point)
-            formulas[f"{system.name}:{name}"] = formula
+            formulas[_new_label(system, name, formulas)] = formula
     return formulas
 
 

@@ -1,5 +1,6 @@
 """Find the spectra in an xarray object, and check their wavelengths and units."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from . import units
+from ..errors import InputError, warn
+from ..schema import LIGHT_SPEED
+from . import air, units
+from .masks import plain
 
 DIM = "wavelength"
+# What a variable's name or description says that it is.
+_INTENSITY = re.compile(r"intensit|(?<!ir)radiance|brightness|^[ib]_?(nu|lam|mu)")
+_EDDINGTON = re.compile(r"^eddington|^h_?(nu|lam)")
+_CF_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclass(frozen=True)
@@ -18,7 +25,7 @@ class Spectra:
     """Fluxes as they were given, but with ascending wavelengths along the last dim."""
 
     flux: xr.DataArray
-    wavelength: NDArray[np.float64]  # nm
+    wavelength: NDArray[np.float64]  # nm, in vacuum
     to_f_lambda: NDArray[np.float64]  # flux times this is in erg / (s cm2 nm)
 
 
@@ -37,28 +44,66 @@ def _find_flux(source: xr.Dataset | xr.DataArray) -> xr.DataArray:
             f"Cannot tell which of the variables {names} is the flux. "
             "Name it 'flux', or call .colors on that variable."
         )
+    if masks := [name for name in names if "mask" in str(name).lower()]:
+        warn(
+            f"The variable {masks[0]!r} is not applied to the flux, since it may mark the good samples or "
+            "the bad. Apply it with .where(), then drop it."
+        )
     return source["flux" if "flux" in names else names[0]]
 
 
 def _unit(array: xr.DataArray, name: str, example: str) -> Any:
-    unit = getattr(array.variable.data, "unit", None) or array.attrs.get("units") or array.attrs.get("unit")
-    if not unit:
+    unit = units.stated_unit(array)
+    if unit is None:
         raise InputError(
             f'The {name} has no units. Give them as an attribute: {name}.attrs["units"] = "{example}"'
         )
     return unit
 
 
+def _decoded(flux: xr.DataArray) -> xr.DataArray:
+    """The flux with its attributes for missing values and packing applied, if it still has them."""
+    if _CF_ENCODING.isdisjoint(flux.attrs):
+        return flux
+    decoded = xr.decode_cf(xr.Dataset({"flux": flux.variable}))["flux"]
+    return xr.DataArray(decoded.variable, flux.coords, name=flux.name, attrs=decoded.attrs)
+
+
+def _solid_angle_factor(flux: xr.DataArray, unit: units.FluxUnit) -> float:
+    """4 pi for an Eddington flux H = F / 4 pi. An intensity has the same unit, but is no flux."""
+    titles = [str(text).lower() for text in (flux.name, *map(flux.attrs.get, ("long_name", "standard_name")))]
+    eddington = any(_EDDINGTON.search(title) for title in titles)
+    if not unit.per_solid_angle:
+        if eddington:
+            warn(
+                "The flux is called an Eddington flux, but its unit is not per steradian, so it is taken "
+                "for F = 4 pi H. If it is H, add sr to its unit; if it is F, rename it."
+            )
+        return 1.0
+    along_mu = "mu" in flux.dims or "mu" in flux.coords
+    intensity = along_mu or unit.of_sky or any(_INTENSITY.search(title) for title in titles)
+    remedy = 'If it is the Eddington flux H = F / 4 pi, say so: flux.attrs["long_name"] = "Eddington flux".'
+    if intensity and not eddington:
+        raise InputError(
+            "This spectrum is an intensity, not a flux. Integrate it over the disc, F = 2 pi times the "
+            f"integral of I mu dmu (pi I for a uniform disc), and take the solid angle off its unit. {remedy}"
+        )
+    kurucz_unit = unit.per_hz and np.isclose(unit.to_cgs, 1)
+    if not (eddington or kurucz_unit):
+        warn(f"The flux is per steradian and is multiplied by 4 pi. That is wrong for an intensity. {remedy}")
+    return 4 * np.pi
+
+
 def read_spectra(source: xr.Dataset | xr.DataArray) -> Spectra:
     """Check and order the spectra. No flux is computed."""
-    flux = _find_flux(source)
+    flux = _decoded(_find_flux(source))
     if "derivative" in flux.attrs or "error_of" in flux.attrs:
         raise InputError(
             "This is a derivative or an error estimate of a flux, not a spectrum. Synthesize first, "
             "then call .dwp on the colours."
         )
     scale = units.nm_per(_unit(flux[DIM], DIM, "Angstrom"), "The wavelength")
-    wavelength = np.asarray(flux[DIM].values, np.float64) * scale
+    wavelength = np.asarray(plain(flux[DIM]), np.float64) * scale
     if wavelength.size < 2 or not np.all(np.isfinite(wavelength) & (wavelength > 0)):
         raise InputError(
             "A spectrum needs at least two wavelengths, all finite and positive. Drop the others."
@@ -72,5 +117,10 @@ def read_spectra(source: xr.Dataset | xr.DataArray) -> Spectra:
             f"The wavelength {twice[0]:g} nm occurs twice. Average the repeats with "
             f'.groupby("{DIM}").mean(), or drop them with .drop_duplicates("{DIM}").'
         )
-    factor = units.to_f_lambda(_unit(flux, "flux", "erg / (s cm2 Angstrom)"), wavelength)
+    unit = units.flux_unit(_unit(flux, "flux", "erg / (s cm2 Angstrom)"))
+    in_air = air.is_in_air(flux[DIM].attrs, "The wavelength")
+    stretch = air.refractive_index(wavelength) if in_air else np.ones_like(wavelength)
+    wavelength = wavelength * stretch
+    per_vacuum_nm = LIGHT_SPEED / wavelength**2 if unit.per_hz else 1 / stretch
+    factor = unit.to_cgs * _solid_angle_factor(flux, unit) * per_vacuum_nm
     return Spectra(flux.transpose(..., DIM), wavelength, factor)

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+from dataclasses import replace
 from http.client import HTTPException
 from pathlib import Path
 from urllib.parse import quote
@@ -12,12 +13,17 @@ from astropy.io import votable
 
 from ..errors import FormatError, StoreError, warn
 from ..places import CACHE_VARIABLE, cache_folder, reason, write_whole
+from ..schema import LIGHT_SPEED
+from . import surveys
+from .bands import ZeroFlux
 from .filters import Filter, make_filter
 from .units import nm_per
 
 URL = "http://svo2.cab.inta-csic.es/theory/fps/fps.php"
 TIMEOUT = 30  # seconds
 IDENTIFIER = re.compile(r"(\w[\w+-]*/[\w+-]+)\.([\w.+-]+)")  # Facility/Instrument.Band
+DETECTORS = {"0": "energy", "1": "photon"}
+MAGNITUDE_SYSTEMS = {"vega": "vega", "ab": "ab", "st": "st"}
 
 
 def _cache_path(identifier: str) -> Path:
@@ -49,14 +55,30 @@ def _parse(document: bytes, group: str, name: str, remedy: str) -> Filter:
     except (ValueError, IndexError, KeyError) as error:
         raise FormatError(f"SVO's answer for {identifier} holds no curve ({error}). {remedy}") from error
     entries = {entry.name: entry for entry in parsed.iter_fields_and_params()}
-    scale = nm_per(entries["Wavelength"].unit or "Angstrom", identifier)
-    kind = str(getattr(entries.get("DetectorType"), "value", "")).strip()
-    detector = {"0": "energy", "1": "photon"}.get(kind.removesuffix(".0"))
+    stated = {key: str(getattr(entry, "value", "")).strip() for key, entry in entries.items()}
+    unit = entries["Wavelength"].unit or stated.get("WavelengthUnit") or "Angstrom"
+    wavelength = wavelength.astype(float) * nm_per(unit, identifier)
+    detector = DETECTORS.get(stated.get("DetectorType", "").removesuffix(".0"))
+    scale = MAGNITUDE_SYSTEMS.get(stated.get("MagSys", "").lower())
     source = f"SVO Filter Profile Service, {identifier}"
-    if detector is None:
+    band = make_filter(group, name, wavelength, response, detector or "photon", source, scale).band
+    if detector is None and not surveys.scale_by_curve(band):
         warn(f"SVO does not say whether {identifier} counts photons or energy. Photons are assumed.")
-        source += " (photon counting assumed)"
-    return make_filter(group, name, wavelength.astype(float) * scale, response, detector or "photon", source)
+        band = replace(band, source=f"{source} (photon counting assumed)")
+    if scale == "vega":
+        band = replace(band, fallback_zero=_zero_flux(stated, band.pivot, source))
+    return Filter(group, name, band)
+
+
+def _zero_flux(stated: dict[str, str], pivot: float, source: str) -> ZeroFlux | None:
+    """SVO's own flux at magnitude 0, if it gives one in Jy."""
+    try:
+        jansky = float(stated.get("ZeroPoint", ""))
+    except ValueError:
+        return None
+    if stated.get("ZeroPointUnit") != "Jy" or not jansky > 0:
+        return None
+    return ZeroFlux(jansky * 1e-23 * LIGHT_SPEED / pivot**2, "SVO", source)
 
 
 def _keep(document: bytes, path: Path) -> None:

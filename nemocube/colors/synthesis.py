@@ -8,7 +8,7 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError, OutOfGridError, warn
-from . import kernels
+from . import kernels, surface
 from .extinction import Reddening
 from .metadata import (
     BC_ATTRS,
@@ -20,9 +20,10 @@ from .metadata import (
     result_attrs,
 )
 from .plan import ZERO_POINTS, Channel, Formula, Star, as_matrix, make_channels, make_formulas
-from .scales import bolometric_magnitude, read_vega
+from .scales import read_vega
 from .spectra import DIM, Spectra, read_spectra
 from .systems import SCALES, System
+from .weights import Weights
 
 # Coordinates that describe a structure. One marks log space, which no magnitude may inherit.
 _STRUCTURE_COORDS = (schema.SPACE, "quantity", "units", "depth", "log_tau_ross", schema.UNPHYSICAL)
@@ -42,12 +43,12 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
         raise InputError(f"vega= has no effect on magnitudes={magnitudes!r}. Leave out one of the two.")
 
 
-def _columns(spectra: Spectra, channels: Mapping[str, Channel], passing: Any) -> list[kernels.Column]:
+def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) -> list[kernels.Column]:
     """Fold the flux unit and the dust's transmission, by (wavelength, reddening), into the weights."""
     factors = spectra.to_f_lambda[:, None] * passing
     columns = []
-    for channel in channels.values():
-        start, values, _ = channel.weights or (0, np.empty(0), False)
+    for weights in bands:
+        start, values, _ = weights or (0, np.empty(0), False)
         columns.append((start, values[:, None] * factors[start : start + len(values)]))
     return columns
 
@@ -110,20 +111,31 @@ def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, x
 
 
 def _integrate(
-    spectra: Spectra, channels: Mapping[str, Channel], reddening: Reddening | None, also_unreddened: bool
-) -> tuple[xr.Variable, xr.Variable]:
-    """-2.5 log10 of each band's mean flux, reddened and, if asked for, unreddened, in one pass."""
+    spectra: Spectra,
+    channels: Mapping[str, Channel],
+    reddening: Reddening | None,
+    also_unreddened: bool,
+    windows: Sequence[surface.Window],
+) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
+    """-2.5 log10 of mean fluxes, in one pass over the spectra.
+
+    Returns them for the reddened bands, for the bands again (unreddened, if asked for), and for the
+    windows, which are never reddened.
+    """
     passing = [reddening.transmission(spectra.wavelength)] if reddening else []
     if also_unreddened or not reddening:
         passing.append(np.ones((spectra.wavelength.size, 1)))
-    columns = _columns(spectra, channels, np.hstack(passing))
+    transmission = np.hstack(passing)
+    columns = _columns(spectra, [one.weights for one in channels.values()], transmission)
     _warn_of_nan(spectra, list(channels), columns, reddening)
+    columns += _columns(spectra, [one.weights for one in windows], np.ones_like(transmission))
     means = kernels.mean_fluxes(spectra.flux.data, columns)
     every = xr.Variable((*spectra.flux.dims[:-1], "_dust", "band"), kernels.magnitudes(means))
+    bands, in_windows = every[..., : len(channels)], every[..., 0, len(channels) :]
     if reddening and reddening.ebv.ndim:
-        along = every[..., : reddening.ebv.size, :].data
-        return xr.Variable((*every.dims[:-2], "ebv", "band"), along), every[..., -1, :]
-    return every[..., 0, :], every[..., -1, :]
+        along = bands[..., : reddening.ebv.size, :].data
+        return xr.Variable((*bands.dims[:-2], "ebv", "band"), along), bands[..., -1, :], in_windows
+    return bands[..., 0, :], bands[..., -1, :], in_windows
 
 
 def _indices(
@@ -150,6 +162,7 @@ def synthesize(
     zero_point: str,
     magnitudes: str | None,
     vega: xr.DataArray | xr.Dataset | None,
+    corrections: bool = True,
 ) -> xr.Dataset:
     """The work behind `.colors.synthesize`, which describes the arguments."""
     magnitudes = None if magnitudes is None else str(magnitudes).lower()
@@ -161,7 +174,10 @@ def synthesize(
     )
     formulas = make_formulas(systems, channels, zero_point)
 
-    raw, unreddened = _integrate(spectra, channels, reddening, zero_point == "grid")
+    corrections = corrections and "teff" in coords
+    covered = [(one.band, one.weights) for one in channels.values() if one.weights]
+    windows = surface.choose_windows(spectra.wavelength, covered) if corrections else []
+    raw, unreddened, in_windows = _integrate(spectra, channels, reddening, zero_point == "grid", windows)
     flags = _bookkeeping(source, spectra.flux)
     if schema.FILLED in coords and "status" in flags:
         own = flags["status"] >= schema.Status.FILLED_DIRECT
@@ -170,8 +186,8 @@ def synthesize(
     colors = _indices(raw, grid, list(formulas.values()), channels)
     magnitude = raw + xr.Variable("band", [one.scale.constant for one in channels.values()])
     values = {"color_index": (colors, COLOR_ATTRS), "magnitude": (magnitude, MAGNITUDE_ATTRS)}
-    if "teff" in coords:
-        correction = bolometric_magnitude(coords["teff"]) - magnitude
+    if corrections:
+        correction = surface.bolometric_magnitude(coords["teff"], windows, in_windows) - magnitude
         values["bolometric_correction"] = (correction.transpose(*magnitude.dims), BC_ATTRS)
 
     attrs = result_attrs(source, spectra.flux, systems, channels, reddening, zero_point)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from ..errors import InputError
 from .bands import Band
 
 SCALES = ("vega", "ab", "st", "instrumental")
@@ -35,7 +36,7 @@ class System:
     bands: Mapping[str, Band]
     indices: Mapping[str, Index]
     title: str = ""
-    magnitudes: str = "ab"  # the system's own scale, one of SCALES
+    magnitudes: str | None = "ab"  # the system's own scale, one of SCALES. None leaves it to each band.
     stars: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     references: tuple[str, ...] = ()
 
@@ -44,4 +45,7 @@ def plain_colors(bands: Mapping[str, Band]) -> dict[str, Index]:
     """The colours of bands that neighbour in wavelength, and of three bands the outer pair too."""
     names = sorted(bands, key=lambda name: bands[name].pivot)
     pairs = [*pairwise(names), *([(names[0], names[2])] if len(names) == 3 else [])]
-    return {f"{blue}-{red}": Index({blue: 1, red: -1}) for blue, red in pairs}
+    colors = {f"{blue}-{red}": Index({blue: 1, red: -1}) for blue, red in pairs}
+    if len(colors) < len(pairs):
+        raise InputError(f"Two colours of the bands {names} would have one name. Rename those with a hyphen.")
+    return colors

@@ -2,14 +2,13 @@
 
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
-import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
 
 from ..errors import InputError
-from ..schema import FLUX_ATTRS, LIGHT_SPEED
+from ..schema import FLUX_ATTRS
 
 # What spectra call their units -> astropy's names. In a spectrum, A is never an ampere.
 _SPELLINGS = {
@@ -47,18 +46,33 @@ def nm_per(unit: Any, owner: str) -> float:
     return float(f"{parsed.to(u.nm):.15g}")
 
 
-def to_f_lambda(unit: Any, wavelength: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The factor, at each wavelength in nm, that turns a flux into F_lambda in erg / (s cm2 nm).
+def stated_unit(values: Any) -> Any:
+    """The unit that an array carries, as astropy, pint or xarray keep it. None if it has none."""
+    data = values.data if isinstance(values, xr.DataArray | xr.Variable) else values
+    data = getattr(data, "_meta", data)  # a dask array's chunks may be Quantities
+    attrs = getattr(values, "attrs", {})
+    found = getattr(data, "unit", None), getattr(data, "units", None), attrs.get("units"), attrs.get("unit")
+    return next((unit for unit in found if unit is not None and str(unit)), None)
 
-    A flux per steradian is taken for the Eddington flux H = F / 4 pi, as in Kurucz's files.
-    """
+
+class FluxUnit(NamedTuple):
+    """What a unit of flux density is made of."""
+
+    to_cgs: float  # to erg / (s cm2), per nm or per Hz, and per steradian if it has a solid angle
+    per_hz: bool
+    per_solid_angle: bool
+    of_sky: bool  # a unit of surface brightness on the sky, such as MJy / sr
+
+
+def flux_unit(unit: Any) -> FluxUnit:
+    """Take apart a unit of F_lambda or F_nu."""
     parsed = _parse(unit)
-    per_nm, per_hz = u.Unit(FLUX_ATTRS["units"]), u.Unit("erg / (s cm2 Hz)")
-    for target, factor in ((per_nm, np.ones_like(wavelength)), (per_hz, LIGHT_SPEED / wavelength**2)):
+    for target, per_hz in ((u.Unit(FLUX_ATTRS["units"]), False), (u.Unit("erg / (s cm2 Hz)"), True)):
         if parsed.is_equivalent(target):
-            return parsed.to(target) * factor
+            return FluxUnit(parsed.to(target), per_hz, False, False)
         if parsed.is_equivalent(target / u.sr):
-            return parsed.to(target / u.sr) * 4 * np.pi * factor
+            of_sky = u.sr not in parsed.bases or any(base.is_equivalent(u.Jy) for base in parsed.bases)
+            return FluxUnit(parsed.to(target / u.sr), per_hz, True, of_sky)
     raise InputError(
         f"The flux has the unit {unit!r}, which is no flux density. Use a unit of F_lambda, such as "
         '"erg / (s cm2 Angstrom)", of F_nu, such as "Jy", or of H_nu, "erg / (s cm2 Hz sr)".'

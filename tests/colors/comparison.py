@@ -53,13 +53,20 @@ Kurucz's table. On the large differences, see [Stand-ins and gaps](photometry.md
 The largest difference in mmag over a survey's bands, for the solar-metallicity models of the same range.
 speclite samples a response at the spectrum's wavelengths; nemocube integrates between them.
 The fine spectra are the same models, interpolated linearly to steps of 0.05 nm. What remains there is
-speclite's own offset: it integrates its AB reference over a curve's tabulated nodes, and so gives the
-reference itself 1.0 mmag in Bessell's R.
+speclite's own offset: it integrates its AB reference over a curve's tabulated nodes. Bessell's curves
+are energy responses and speclite counts photons, so it is given them divided by the wavelength.
 
 | Survey | Fine spectra | Kurucz's 1,221 wavelengths |
 |---|--:|--:|
 {surveys}
 """
+
+
+def _per_photon(band):
+    """The photon response that equals an energy response."""
+    angstrom = np.arange(band.wavelength[0], band.wavelength[-1] + 1, 25)
+    meta = {"group_name": "per_photon", "band_name": band.meta["band_name"]}
+    return speclite.filters.FilterResponse(angstrom, band(angstrom) / angstrom, meta)
 
 
 def _quietly(read, path):
@@ -113,6 +120,8 @@ class Comparison:
             wavelength = np.arange(ends[0] - 1, ends[1] + 1, step)
             flux = flux.interp(wavelength=xr.Variable("wavelength", wavelength, {"units": "nm"}))
         ours = flux.colors.synthesize(filters, magnitudes="ab").magnitude
+        if survey == "bessell":
+            filters = speclite.filters.FilterSequence(map(_per_photon, filters))
         theirs = filters.get_ab_magnitudes(flux.values / 10, flux.wavelength.values * 10)
         return 1000 * np.abs(ours.values.T - [theirs[name] for name in filters.names]).max()
 

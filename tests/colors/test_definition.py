@@ -110,6 +110,7 @@ def test_a_copy_of_a_catalog_file_gives_the_same(tmp_path):
         "My filter\nnm\tT\n400,5\t0,25\n500\t1\n\n",
         "nm;T\r400,5;0,25\r500;1;\r;;\r",
         '"nm","T"\n"500","1"\n"400.5","2.5e-1"',
+        "2MASS J\n2003 filter curve\nFilter 2\n2\n400.5 0.25\n500 1\n",
         "400.5, 0.25  # the blue end\n500, 1\n",
     ],
 )
@@ -124,12 +125,32 @@ def test_tables_as_people_save_them(tmp_path, text):
         ("", "no response curve"),
         ("400,0\n450,1\n500", "line 3"),
         ("400 0 1\n", "line 1"),
-        ("400,0\n450,nan", "NaN"),
+        ("400,0\n450,nan", "line 2.*NaN"),
+        *[
+            (f"wavelength,response\n{row}\n520,0.9\n540,0.8\n560,0.1\n", "line 2")
+            for row in ("500,0.2 *", "500,", ",0.2", "5OO,0.2", "500 n/a", "*500,0.2", "S00,0.2", "500,O.2")
+        ],
+        *[
+            (f"wavelength,response\n500,0.2\n510,{mark}\n520,0.9\n540,0.8\n560,0.1\n", "line 3")
+            for mark in (-99, -1, 99.999, 9999, "inf")
+        ],
+        ("#VALUE!,0.2\n520,0.9\n540,0.8", "line 1"),
+        ("about 500,0.2\n520,0.9\n540,0.8", "line 1"),
+        ("510,0.2\n#N/A,0.9\n540,0.8", "line 2"),
+        ("wavelength (Angstrom),T\n4000,0\n4500,1", "line 1.*another unit"),
+        ("# wavelength_um T\n0.4 0\n0.5 1", "line 1.*another unit"),
+        ("response,wavelength\n0.1,400\n1,450", "line 1.*response first"),
     ],
 )
 def test_damaged_tables(tmp_path, text, message):
     (tmp_path / "x.txt").write_text(text)
     with pytest.raises(nc.NemocubeError, match=f"x.txt.*{message}"):
+        read_curve(tmp_path / "x.txt", 1)
+
+
+def test_wavelengths_that_turn_back_are_warned_of(tmp_path):
+    (tmp_path / "x.txt").write_text("500,0\n510,1\n52,1\n530,1\n540,-0.001\n")
+    with pytest.warns(nc.NemocubeWarning, match="line 3"):
         read_curve(tmp_path / "x.txt", 1)
 
 

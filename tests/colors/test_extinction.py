@@ -4,13 +4,17 @@ import astropy.units as u
 import numpy as np
 import pytest
 import xarray as xr
+from dust_extinction import averages, parameter_averages
 from dust_extinction.averages import G03_SMCBar
+from dust_extinction.conversions import AxAvToExv
 from dust_extinction.parameter_averages import CCM89, F99, G23
+from dust_extinction.shapes import FM90, FM90_B3, P92
 from numpy.testing import assert_allclose
 
 import nemocube as nc
+from nemocube.colors.extinction import make_reddening
 
-from .spectra import star
+from .spectra import own_system, star
 
 FLUX = star([6000, 9000]).sel(wavelength=slice(280, 1000))
 
@@ -54,6 +58,30 @@ def test_an_array_is_an_axis_that_interpolates(no_compute):
     assert_allclose(cube.dwp.interp(ebv=0.27).color_index, direct.color_index, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("law", [FM90(), FM90_B3()])
+@pytest.mark.parametrize("rv", [3.1, 5])
+def test_a_law_of_colour_excesses_is_converted(law, rv):
+    flux, narrow = star(9000, np.arange(190, 210, 0.05)), own_system((199.9, 200, 200.1), (0, 1, 0))
+    dimming = flux.colors.synthesize(narrow, ebv=[0, 0.2], law=law, rv=rv).magnitude.diff("ebv")
+    assert dimming.item() == pytest.approx(0.2 * (law(5 / u.micron) + rv), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "law", [*averages.__all__, *sorted(set(parameter_averages.__all__) - {"G16"}), P92()]
+)
+def test_every_law_dims_within_its_range_and_is_nan_beyond(law):
+    reddening = make_reddening(0.1, 3.1, law)
+    ends = 1000 / np.array(reddening.law.x_range)
+    inside = reddening.transmission(np.geomspace(ends[1] * 1.000001, ends[0] / 1.000001, 200))
+    assert ((inside > 0) & (inside < 1.001)).all()  # G24_SMCBumps ends at A(x)/A(V) = -0.002
+    assert np.isnan(reddening.transmission(ends * [1.01, 0.99])).all()
+
+
+class Excess(CCM89):
+    def evaluate(self, x, Rv):
+        return (super().evaluate(x, Rv) - 1) * Rv
+
+
 def test_a_band_beyond_the_law_is_nan():
     with pytest.warns(nc.NemocubeWarning, match="F99 is not defined over all of rijkl:L"):
         result = star().colors.synthesize("rijkl", ebv=0.1, law="F99")
@@ -71,6 +99,9 @@ def test_a_band_beyond_the_law_is_nan():
         ({"ebv": 0.1, "rv": 9}, "from 2.3 to 5.6"),
         ({"ebv": 0.1, "rv": [3, 4]}, "one positive number"),
         ({"ebv": 0.1, "law": "Calzetti"}, "Choose from.*F99"),
+        ({"ebv": 0.1, "law": Excess()}, r"not A\(x\)/A\(V\)"),
+        ({"ebv": 0.1, "law": P92() | AxAvToExv()}, r"A\(x\)/A\(V\)"),
+        ({"ebv": np.ma.array([0.1, 0.2], mask=[0, 1])}, "finite number"),
         ({"ebv": 0.1, "law": 3}, "must be a name"),
         ({"ebv": 0.1, "law": F99(Rv=4), "rv": 5}, "conflicts"),
     ],

@@ -16,18 +16,29 @@ FINE = star(7000, np.geomspace(120, 30000, 60_000))
 WAVELENGTH, RESPONSE = np.array([4000.0, 4500, 5000, 5200]), np.array([0, 1, 0.5, 0])
 
 
-@pytest.mark.parametrize("group", speclite.filters.filter_group_names)
+@pytest.mark.parametrize("group", [name for name in speclite.filters.filter_group_names if name != "bessell"])
 def test_ab_magnitudes_are_those_of_speclite(group):
     ours = FINE.colors.synthesize(group, magnitudes="ab").magnitude
     theirs = speclite.filters.load_filters(*(label.replace(":", "-") for label in ours.band.values))
     expected = theirs.get_ab_magnitudes(FINE.values / 10, FINE.wavelength.values * 10)
     differences = ours - list(expected[0])
-    # speclite integrates its AB reference over a curve's own nodes, and Bessell's R has few of those.
-    # So it gives that reference 1.0 mmag in R, not 0. Without its own offset, it agrees in every band.
+    # speclite integrates its AB reference over a curve's own nodes, so that reference is not quite 0.
     flat = spectrum(FINE.wavelength.values, 3.6307805e-20 * 2.99792458e17 / FINE.wavelength.values**2)
     offsets = list(theirs.get_ab_magnitudes(flat.values / 10, flat.wavelength.values * 10)[0])
     assert abs(differences + offsets).max() < 2e-5
-    assert abs(differences.drop_sel(band="bessell:R", errors="ignore")).max() < 1e-3
+    assert abs(differences).max() < 1e-3
+
+
+@pytest.mark.parametrize("name", "UBVRI")
+def test_bessells_curves_are_energy_responses(name):
+    curve = speclite.filters.load_filter(f"bessell-{name}")
+    reference = {"photon_weighted": False, "interpolate": True}
+    angstrom = FINE.wavelength.values * 10
+    convolve = speclite.filters.FilterConvolution(curve, angstrom, **reference)
+    expected = -2.5 * np.log10(convolve(FINE.values / 10) / convolve(2.99792458e18 / angstrom**2)) - 48.6
+    for route in ("bessell", f"bessell-{name}", curve):
+        ours = FINE.colors.synthesize(route, magnitudes="ab").magnitude.sel(band=f"bessell:{name}")
+        assert ours.item() == pytest.approx(expected, abs=2e-5)
 
 
 def test_each_survey_has_its_own_scale_and_plain_colours():
@@ -52,7 +63,9 @@ def test_objects_of_pyphot(detector):
     band = pyphot.Filter(WAVELENGTH, RESPONSE, name="mine", dtype=detector, unit="AA")
     ours = FINE.colors.synthesize(band, magnitudes="st").magnitude.sel(band="pyphot:mine")
     unit = pyphot.config.units.U
-    mean = band.get_flux(FINE.wavelength.values * 10 * unit("AA"), FINE.values / 10 * unit("flam"))
+    mean = band.get_flux(
+        FINE.wavelength.values * 10 * unit("AA"), FINE.values / 10 * unit("erg/(s*cm**2*AA)")
+    )
     assert ours.item() == pytest.approx(-2.5 * np.log10(mean.value) - 21.1, abs=1e-4)
 
 
@@ -71,8 +84,61 @@ def test_objects_of_synphot():
     points, flux = FINE.wavelength.values * u.nm, FINE.values / 10 * synphot.units.FLAM
     source = synphot.SourceSpectrum(synphot.Empirical1D, points=points, lookup_table=flux)
     expected = synphot.Observation(source, band, binset=points).effstim(u.ABmag).value
-    result = FINE.colors.synthesize([band, 0.5 * band])
+    result = FINE.colors.synthesize([band, 0.5 * band], magnitudes="ab")
     assert_allclose(result.magnitude, [expected] * 2, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("width", [3000, 3])
+def test_a_product_of_synphot_models_is_sampled_between_its_corners(width):
+    synphot = pytest.importorskip("synphot")
+    nodes = 4000 + width * np.array([0, 0.5, 1])
+    triangle = synphot.SpectralElement(synphot.Empirical1D, points=nodes, lookup_table=[0, 1, 0])
+    ramp = synphot.SpectralElement(synphot.Empirical1D, points=nodes[::2], lookup_table=[0, 1])
+    bell = synphot.SpectralElement(synphot.Gaussian1D, amplitude=1, mean=nodes[1], stddev=width / 10)
+    box = synphot.SpectralElement(synphot.Box1D, amplitude=1, x_0=nodes[1], width=width / 2, step=width / 1e4)
+    x = np.linspace(nodes[0], nodes[-1], 200_001)
+    flux = np.interp(x, FINE.wavelength * 10, FINE / 10)
+    for band in (triangle * ramp, bell, bell * ramp, box * triangle):
+        expected = -2.5 * np.log10(np.average(flux, weights=x * band(x).value)) - 21.1
+        assert FINE.colors.synthesize(band, magnitudes="st").magnitude.item() == pytest.approx(
+            expected, abs=2e-4
+        )
+
+
+def test_a_surveys_curve_keeps_its_zero_point_in_synphot():
+    synphot = pytest.importorskip("synphot")
+    curve = speclite.filters.load_filter("twomass-Ks")
+    band = synphot.SpectralElement(synphot.Empirical1D, points=curve.wavelength, lookup_table=curve.response)
+    result = star().colors.synthesize([band, curve]).magnitude
+    assert result[0] == pytest.approx(result[1].item(), abs=1e-6)
+
+
+def test_a_synphot_formula_that_does_not_end_is_warned_of():
+    synphot = pytest.importorskip("synphot")
+    from astropy.modeling.models import Const1D
+
+    bell = synphot.SpectralElement(synphot.Gaussian1D, amplitude=1, mean=5000, stddev=100)
+    with pytest.warns(nc.NemocubeWarning, match="ends of its waveset"):
+        star().colors.synthesize(synphot.SpectralElement(bell.model + Const1D(0.1)), magnitudes="ab")
+
+
+@pytest.mark.parametrize("name", ["sdss2010-r", "twomass-J", "bessell-V"])
+def test_a_shifted_copy_has_its_own_label(name):
+    band = speclite.filters.load_filter(name)
+    result = star().colors.synthesize([band, band.create_shifted(0.1), band.create_shifted(1e-5)])
+    label = name.replace("-", ":")
+    assert list(result.band.values) == [label, f"{label}_shift(0.1)", f"{label}_shift(1e-05)"]
+    assert result.band_pivot[1] == pytest.approx(result.band_pivot[0].item() / 1.1)
+    assert result.magnitude[0] == star().colors.synthesize(name).magnitude.item()
+    assert not any("zero point of" in scale for scale in result.band_zero_point.values[1:])
+
+
+def test_labels_that_would_collide_are_refused():
+    band = own_system()["bands"]["x"]
+    with pytest.raises(nc.InputError, match="labelled a:b:c"):
+        star().colors.synthesize(
+            [own_system(name="a", bands={"b:c": band}), own_system(name="a:b", bands={"c": band})]
+        )
 
 
 def test_the_stored_vega_constants_are_current():

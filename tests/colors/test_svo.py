@@ -3,7 +3,9 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qs, urlparse
 
+import numpy as np
 import pytest
+import speclite.filters
 
 import nemocube as nc
 
@@ -12,13 +14,18 @@ from .spectra import own_system, star
 ROWS = [(4000, 0), (4500, 1), (5000, 0.5), (5200, 0)]
 
 
-def votable(detector, rows=ROWS):
+def votable(detector, rows=ROWS, **stated):
     """A made-up answer, laid out as SVO's are."""
-    parameter = f'<PARAM name="DetectorType" value="{detector}" datatype="char" arraysize="*"/>'
+    stated = {"DetectorType": detector, "MagSys": "AB"} | stated
+    parameters = "".join(
+        f'<PARAM name="{name}" value="{value}" datatype="char" arraysize="*"/>'
+        for name, value in stated.items()
+        if value
+    )
     cells = "".join(f"<TR><TD>{x}</TD><TD>{y}</TD></TR>" for x, y in rows)
     return (
         '<?xml version="1.0"?><VOTABLE version="1.1"><RESOURCE type="results"><TABLE>'
-        f'{parameter if detector else ""}<FIELD name="Wavelength" unit="Angstrom" datatype="float"/>'
+        f'{parameters}<FIELD name="Wavelength" unit="Angstrom" datatype="float"/>'
         f'<FIELD name="Transmission" unit="" datatype="float"/><DATA><TABLEDATA>{cells}</TABLEDATA></DATA>'
         "</TABLE></RESOURCE></VOTABLE>"
     )
@@ -29,6 +36,9 @@ ANSWERS = {
     "Site/Cam.photon": votable("1"),
     "Site/Cam.red": votable("1", [(x + 2000, y) for x, y in ROWS]),
     "Site/Cam.silent": votable(""),
+    "Site/Cam.vega": votable("1", MagSys="Vega", ZeroPoint=4000, ZeroPointUnit="Jy"),
+    "Site/Cam.noscale": votable("1", MagSys=""),
+    "SLOAN/SDSS.g": votable("1", MagSys="Vega"),
     "Site/Cam.empty": votable("1", []),
     "Site/Cam.cut": votable("1")[:-90],
     "Site/Cam.page": "<html><body>Log in first</body></html>",
@@ -73,6 +83,34 @@ def test_a_band_is_downloaded_once(requests, detector):
 def test_bands_of_one_instrument_make_a_colour():
     result = star().colors.synthesize(["Site/Cam.red", "Site/Cam.photon"])
     assert list(result.color.values) == ["Site/Cam:photon-red"]
+
+
+@pytest.mark.parametrize(("name", "scale"), [("Site/Cam.vega", "vega"), ("SLOAN/SDSS.g", "ab")])
+def test_the_scale_is_the_stated_one_unless_the_survey_is_known(name, scale):
+    pytest.importorskip("pyphot")
+    expected = star().colors.synthesize(own_system(), magnitudes=scale).magnitude.item()
+    assert star().colors.synthesize(name).magnitude.item() == pytest.approx(expected, abs=1e-9)
+
+
+def test_without_a_spectrum_of_vega_the_stated_zero_point_serves(monkeypatch):
+    monkeypatch.setattr("nemocube.colors.scales.installed_vega", lambda: None)
+    result, ab = (star().colors.synthesize("Site/Cam.vega", magnitudes=scale) for scale in (None, "ab"))
+    assert (result.magnitude - ab.magnitude).item() == pytest.approx(2.5 * np.log10(4000 / 3630.78), abs=1e-6)
+    assert result.band_zero_point.item() == "Vega (zero point of SVO)"
+
+
+def test_an_unstated_scale_is_warned_of():
+    with pytest.warns(nc.NemocubeWarning, match="Site/Cam:noscale is unknown, so AB is taken"):
+        star().colors.synthesize("Site/Cam.noscale")
+
+
+@pytest.mark.parametrize("detector", ["0", "1", ""])
+def test_2mass_has_its_published_zero_point_and_detector(monkeypatch, detector):
+    curve = speclite.filters.load_filter("twomass-Ks")
+    rows = zip(curve.wavelength, curve.response * curve.wavelength / 2e4, strict=True)
+    monkeypatch.setitem(ANSWERS, "2MASS/2MASS.Ks", votable(detector, rows, MagSys="Vega"))
+    result = star().colors.synthesize(["2MASS/2MASS.Ks", "twomass-Ks"]).magnitude
+    assert result[0] == pytest.approx(result[1].item(), abs=1e-4)
 
 
 def test_an_unstated_detector_is_warned_of():

@@ -1,0 +1,35 @@
+"""Scales and laws in `nemocube colors`."""
+
+import pytest
+from click.testing import CliRunner
+
+import nemocube as nc
+from nemocube.cli import main
+
+STAR = ["--teff", "4300", "--logg", "2.1", "--mh", "0", "--vmicro", "2"]
+
+
+@pytest.fixture(scope="module")
+def grid():
+    cube = nc.tutorial.grid(gaps=False)[["flux", "status"]]
+    return cube.isel(teff=slice(4), logg=slice(3)).sel(mh=[0], vmicro=[2]).compute()
+
+
+def test_own_scales_are_named_in_the_header(grid, tmp_path):
+    nc.save_grid(grid, tmp_path / "flux.nc")
+    options = ["--system", "twomass,sdss2010", "--magnitudes", "own", "-o", str(tmp_path / "out.csv")]
+    result = CliRunner().invoke(main, ["colors", str(tmp_path / "flux.nc"), *STAR, *options])
+    assert result.exit_code == 0, result.output
+    table = (tmp_path / "out.csv").read_text("utf-8")
+    assert "On the scale Vega (zero point of 2MASS): twomass:J" in table
+    assert "On the scale AB: sdss2010:u" in table
+
+
+@pytest.mark.parametrize(
+    ("option", "refused"), [("--law=CCM89", True), ("--rv=5", True), ("--law=f99", False)]
+)
+def test_stored_colours_cannot_take_another_law(grid, tmp_path, option, refused):
+    nc.save_grid(grid.colors.synthesize("ubv", ebv=[0, 0.1], law="F99"), tmp_path / "red.nc")
+    result = CliRunner().invoke(main, ["colors", str(tmp_path / "red.nc"), *STAR, "--ebv", "0.05", option])
+    assert (result.exit_code != 0) == refused, result.output
+    assert ("reddened by F99 with R(V)=3.1, and" in " ".join(result.output.split())) == refused

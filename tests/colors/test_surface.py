@@ -1,0 +1,64 @@
+"""Only a surface flux gets a bolometric correction."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import nemocube as nc
+
+from .spectra import star
+
+FLUX = star([4500, 6000, 9000, 30000])
+AT_10_PC = (6.957e8 / 3.0857e17) ** 2
+
+
+def scaled(flux, factor):
+    return (flux * factor).assign_attrs(flux.attrs)
+
+
+@pytest.mark.parametrize("factor", [AT_10_PC, 1 / (4 * np.pi), 1 / np.pi, 4, 1e7])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_scaled_spectrum_has_no_correction_and_the_others_keep_theirs(no_compute, factor, lazy):
+    flux = scaled(FLUX, xr.DataArray([1, factor, 1, 1], dims="teff"))
+    with pytest.warns(nc.NemocubeWarning, match="teff=6000 is no surface flux"):
+        with no_compute():
+            result = (flux.chunk(teff=2, wavelength=200) if lazy else flux).colors.synthesize(
+                "ubv", ebv=[0, 1]
+            )
+        result = result.compute()
+    expected = FLUX.colors.synthesize("ubv", ebv=[0, 1])
+    assert_allclose(result.color_index, expected.color_index, atol=1e-10)
+    assert_allclose(result.bolometric_correction, expected.bolometric_correction.where(FLUX.teff != 6000))
+
+
+@pytest.mark.parametrize(
+    ("flux", "system"),
+    [
+        (star(2500), "ubv"),
+        (star().sel(wavelength=slice(1000, None)), "twomass"),
+        (star().sel(wavelength=slice(None, 400)), "galex"),
+        (star().where(star().wavelength > 1000).assign_attrs(FLUX.attrs), "twomass"),
+    ],
+)
+def test_a_distance_shows_in_cool_stars_and_without_the_optical(flux, system):
+    assert flux.colors.synthesize(system).bolometric_correction.notnull().all()
+    with pytest.warns(nc.NemocubeWarning, match="no surface flux"):
+        assert scaled(flux, AT_10_PC).colors.synthesize(system).bolometric_correction.isnull().all()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_colours_of_a_scaled_grid_still_interpolate(lazy):
+    grid = nc.tutorial.grid(gaps=False)[["flux", "status"]].isel(teff=slice(4), logg=slice(3), mh=0, vmicro=0)
+    grid = grid if lazy else grid.compute()
+    at = {"teff": 4300, "logg": grid.logg.mean().item() + 0.01}
+    with pytest.warns(nc.NemocubeWarning, match="no surface flux"):
+        colors = grid.assign(flux=scaled(grid.flux, AT_10_PC)).colors.synthesize("ubv")
+        result = colors.dwp.interp(**at).compute()
+    assert_allclose(result.color_index, grid.colors.synthesize("ubv").dwp.interp(**at).color_index)
+    assert result.bolometric_correction.isnull().all()
+
+
+def test_every_real_model_is_a_surface_flux(k93):
+    result = k93.colors.synthesize("galex")
+    assert result.bolometric_correction.notnull().equals(result.magnitude.notnull())
