@@ -55,12 +55,14 @@ class ColorsAccessor:
             law: The name of a law of dust_extinction, or one of its models.
             zero_point: How indices are tied to their standard stars: by the `"stored"` constants, to the
                 stars interpolated in this `"grid"`, or `"none"`, for the instrumental indices.
-            magnitudes: `"vega"`, `"ab"`, `"st"` or `"instrumental"`. By default, each system's own scale.
+            magnitudes: `"vega"`, `"ab"`, `"st"` or `"instrumental"`. By default, each system's own scale,
+                with a survey's published zero points. `"vega"` gives Vega 0 in every band.
             vega: Vega's spectrum at the Earth, to define Vega magnitudes in place of CALSPEC's.
 
         Returns:
             `color_index` along `color`; `magnitude` and, given a `teff`, `bolometric_correction` along
-            `band`. A magnitude is that of the flux as given, so a model's is that at its surface: add 5
+            `band`. A spectrum that is no surface flux gets no correction, and a warning.
+            A magnitude is that of the flux as given, so a model's is that at its surface: add 5
             log10(d / R) for a star of radius R at the distance d. The coordinates `color_*` and `band_*`
             name the zero points and flag stand-in curves and coarse sampling. A subgrid without flux is
             left out of a tree.
@@ -74,20 +76,15 @@ class ColorsAccessor:
             >>> print(f"{v:.3f} {b_v:.2f}")
             8.900 0.12
         """
-        from ..status import inherit
         from .extinction import make_reddening
         from .lookup import resolve
-        from .spectra import read_spectra
         from .synthesis import synthesize
 
         chosen = resolve(systems)
         reddening = None if ebv is None else make_reddening(ebv, rv, law)
-
-        def each(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
-            result = synthesize(source, chosen, reddening, zero_point, magnitudes, vega)
-            return inherit(result, source, read_spectra(source).flux.name or "flux")
-
-        return self._apply(each, "wavelength")
+        return self._apply(
+            lambda source: synthesize(source, chosen, reddening, zero_point, magnitudes, vega), "wavelength"
+        )
 
     def band_derivatives(self, systems: Any = None, *, bounds: str | None = None, **star: Any) -> Any:
         """d log F / d log Teff and d log F / d log g in each band, for mode identification.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError
 from .lookup import resolve
 from .metadata import labelled
@@ -37,7 +37,7 @@ def _magnitudes(source: xr.Dataset | xr.DataArray, systems: Sequence[System] | N
             raise InputError(
                 f"Band derivatives need {axis} as an axis. Pass the star's {axis} as a keyword instead."
             )
-    return cube[[name for name in ("magnitude", "status") if name in cube.data_vars]]
+    return cube[["magnitude", *(name for name in status.flag_names(cube) if name in cube.data_vars)]]
 
 
 def band_derivatives(

@@ -100,9 +100,8 @@ def _checked_magnitude(magnitudes: Floats, teff: Floats, windows: Sequence[Windo
         warn(
             f"The spectrum with teff={teff.flat[first]:g} is no surface flux: it is "
             f"{10 ** min(excess.flat[first], 300):.2g} times as bright as a black body of that temperature. "
-            "Its bolometric corrections are NaN, as are those of any other such spectrum. If it was scaled "
-            "to a distance, drop teff or undo that. A factor near 4 means an intensity; near 0.08 or 0.3, "
-            "a flux that lacks its 4 pi or pi."
+            "It gets no bolometric correction, nor does any other like it. Was it scaled to a distance? "
+            "A factor near 4 means an intensity; near 0.08 or 0.3, a flux that lacks its 4 pi or pi."
         )
     return np.where(wrong, np.nan, -2.5 * np.log10(STEFAN_BOLTZMANN * teff**4 / BOLOMETRIC_ZERO))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError, OutOfGridError, warn
 from . import kernels, surface
 from .extinction import Reddening
@@ -88,16 +88,14 @@ def _standard_star(raw: xr.Dataset, star: Star) -> xr.Variable:
     return model["magnitude"].variable.transpose(..., "band")
 
 
-def _bookkeeping(source: xr.Dataset | xr.DataArray, flux: xr.DataArray) -> dict[str, xr.Variable]:
-    """The status and quality that hold for the flux."""
-    if isinstance(source, xr.DataArray):
-        return {}
-    found = {"status": schema.status_of(source, flux.name), "quality": source.variables.get("quality")}
-    flags = {name: own for name, own in found.items() if own is not None and DIM not in own.dims}
-    if len(flags) == 2:  # a node at which only the structure was filled has a computed flux
-        computed = xr.Variable(flags["status"].dims, schema.is_computed(flags["status"].values))
-        flags["quality"] = flags["quality"].where(~computed)
-    return flags
+def _with_flags(result: xr.Dataset, source: xr.Dataset | xr.DataArray, flux: xr.DataArray) -> xr.Dataset:
+    """The result with the flags that hold for the flux, and with the check of its fills."""
+    name = flux.name or "flux"
+    result = status.inherit(result, source, name)
+    check = f"{name}_check"
+    if isinstance(source, xr.Dataset) and check in source.data_vars and DIM not in source[check].dims:
+        result[check] = source.variables[check]
+    return result
 
 
 def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, xr.Variable]:
@@ -178,20 +176,22 @@ def synthesize(
     covered = [(one.band, one.weights) for one in channels.values() if one.weights]
     windows = surface.choose_windows(spectra.wavelength, covered) if corrections else []
     raw, unreddened, in_windows = _integrate(spectra, channels, reddening, zero_point == "grid", windows)
-    flags = _bookkeeping(source, spectra.flux)
-    if schema.FILLED in coords and "status" in flags:
-        own = flags["status"] >= schema.Status.FILLED_DIRECT
-        coords[schema.FILLED] = xr.Variable(own.dims, own.data, coords[schema.FILLED].attrs)
-    grid = xr.Dataset({"magnitude": unreddened, **flags}, coords)
+    grid = xr.Dataset({"magnitude": unreddened}, coords)
+    if zero_point == "grid":
+        grid = _with_flags(grid, source, spectra.flux)
     colors = _indices(raw, grid, list(formulas.values()), channels)
     magnitude = raw + xr.Variable("band", [one.scale.constant for one in channels.values()])
     values = {"color_index": (colors, COLOR_ATTRS), "magnitude": (magnitude, MAGNITUDE_ATTRS)}
     if corrections:
-        correction = surface.bolometric_magnitude(coords["teff"], windows, in_windows) - magnitude
-        values["bolometric_correction"] = (correction.transpose(*magnitude.dims), BC_ATTRS)
+        bolometric = surface.bolometric_magnitude(coords["teff"], windows, in_windows)
+        # A variable with no value at all would make every model look missing to .dwp.
+        none_has_one = bolometric.chunks is None and bolometric.size and bolometric.isnull().all()
+        if not none_has_one:
+            correction = (bolometric - magnitude).transpose(*magnitude.dims)
+            values["bolometric_correction"] = (correction, BC_ATTRS)
 
     attrs = result_attrs(source, spectra.flux, systems, channels, reddening, zero_point)
     variables = {name: labelled(value, own, attrs) for name, (value, own) in values.items()}
     coords |= band_coords(channels) | color_coords(formulas, channels)
     coords |= {"ebv": reddening.ebv} if reddening else {}
-    return xr.Dataset(variables | flags, coords, attrs)
+    return _with_flags(xr.Dataset(variables, coords, attrs), source, spectra.flux)

@@ -44,7 +44,7 @@ def test_a_scaled_spectrum_has_no_correction_and_the_others_keep_theirs(no_compu
 def test_a_distance_shows_in_cool_stars_and_without_the_optical(flux, system):
     assert flux.colors.synthesize(system).bolometric_correction.notnull().all()
     with pytest.warns(nc.NemocubeWarning, match="no surface flux"):
-        assert scaled(flux, AT_10_PC).colors.synthesize(system).bolometric_correction.isnull().all()
+        assert "bolometric_correction" not in scaled(flux, AT_10_PC).colors.synthesize(system)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -56,7 +56,7 @@ def test_the_colours_of_a_scaled_grid_still_interpolate(lazy):
         colors = grid.assign(flux=scaled(grid.flux, AT_10_PC)).colors.synthesize("ubv")
         result = colors.dwp.interp(**at).compute()
     assert_allclose(result.color_index, grid.colors.synthesize("ubv").dwp.interp(**at).color_index)
-    assert result.bolometric_correction.isnull().all()
+    assert result.bolometric_correction.isnull().all() if lazy else "bolometric_correction" not in result
 
 
 def test_every_real_model_is_a_surface_flux(k93):

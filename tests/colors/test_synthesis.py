@@ -257,6 +257,11 @@ def test_only_a_filled_flux_makes_colours_filled(grid):
     assert_array_equal(result.quality.notnull(), grid.status == 0)
 
 
+def test_the_check_of_a_filled_flux_comes_along(grid):
+    checked = grid.assign(flux_check=grid.status.copy())
+    assert_array_equal(checked.colors.synthesize("ubv").flux_check, grid.status)
+
+
 def test_derivatives_and_errors_of_a_flux_are_no_spectra(grid):
     at = {"teff": 9100, "logg": 4.1, "mh": -0.2, "vmicro": 2}
     for flux in (grid.flux.dwp.error(**at), grid.dwp.interp(**at, derivative={"teff": 1})):
