@@ -32,6 +32,7 @@ class _Record(NamedTuple):
     chunks: tuple[tuple[int, ...], ...] = ()
 
 
+_MOST_BYTES = 2**28  # of an array that is worked out from chunks in memory, with no stand-ins
 _MOST_RECORDS = 4096
 _MOST_RECORDED_NODES = 2**27
 _records: dict[Hashable, _Record] = {}  # the most recently used come last
@@ -211,6 +212,8 @@ def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
             waiting += graph.dependencies[name]
         else:
             raise _NeedsValues
+    if array.nbytes > _MOST_BYTES and not any(isinstance(task, _StandIn) for task in tasks.values()):
+        raise _NeedsValues
     keys = list(flatten(array.__dask_keys__()))
     tasks |= {("any", *key[1:]): (_any_value, key, axes) for key in keys}
     found = get_sync(tasks, [("any", *key[1:]) for key in keys], callbacks=[])

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from . import schema
-from .dwp.cube import grid_dims, model_names, node_status, sorted_axes
+from .dwp.cube import grid_dims, model_names, sorted_axes
 from .errors import InputError, require
 from .schema import Status
+from .status import flag, overall_status
 
 __all__ = ["color_color", "error_map", "gap_map", "missing_counts", "spectrum", "structure"]
 
@@ -49,11 +50,15 @@ def _need(values: xr.DataArray, dims: Sequence[str], at: Mapping[str, Any]) -> N
         raise InputError(f"The plot runs along {lacking[0]}. Keep that dim, and give no value for it.")
 
 
+def _as_dataset(grid: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    return grid if isinstance(grid, xr.Dataset) else grid.to_dataset(name="values")
+
+
 def _status(grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
     grid = _variable(grid)
-    cube = grid if isinstance(grid, xr.Dataset) else grid.to_dataset(name="values")
-    dims, flags = grid_dims(cube, None), schema.status_of(cube, "")
-    flags = node_status(cube, model_names(cube, dims)[0], dims) if flags is None else flags
+    cube = _as_dataset(grid)
+    dims = grid_dims(cube, None)
+    flags = overall_status(cube, model_names(cube, dims), dims)
     return xr.DataArray(flags, {dim: cube[dim].values for dim in flags.dims})
 
 
@@ -109,10 +114,10 @@ def gap_map(grid: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Any:
     _need(status, ["teff", "logg"], {})
     others = [dim for dim in status.dims if dim not in ("teff", "logg")]
     missing, empty = (status == Status.MISSING).sum(others), (status == Status.MISSING).all(others)
-    filled = "quality" in grid.coords or "quality" in getattr(grid, "data_vars", ())
-    ax = _axes(ax, grid, "Quality of the filled models" if filled else "Missing models")
-    if filled:
-        least = grid["quality"].where(status.variable >= Status.FILLED_DIRECT).fillna(np.inf).min(others)
+    quality = flag(_as_dataset(grid), "quality")
+    ax = _axes(ax, grid, "Quality of the filled models" if quality is not None else "Missing models")
+    if quality is not None:
+        least = xr.where(status >= Status.FILLED_DIRECT, quality, np.nan).fillna(np.inf).min(others)
         _over_teff_and_logg(ax, least.where(least < np.inf), "least q", cmap="viridis", vmin=0, vmax=1)
         rows, columns = np.nonzero(((missing > 0) & ~empty).transpose("teff", "logg").values)
         ax.plot(status.teff[rows], status.logg[columns], "x", color="crimson", markersize=4)

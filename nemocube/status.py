@@ -10,7 +10,7 @@ the two independently, so they may disagree:
 - A value may be replaced only where the variable's own `status` says that it is filled.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,9 +39,14 @@ class Verdict(NamedTuple):
     writable: xr.Variable
 
 
+def role_of(name: Hashable) -> str:
+    """What a flag of this name is, such as `quality`. The inverse of `name_for`."""
+    return str(name).removeprefix(_PREFIX)
+
+
 def is_flag(name: Hashable, variable: xr.Variable, cube: xr.Dataset | None = None) -> bool:
     """Whether a variable is one of nemocube's flags, and not a user's own of the same name."""
-    role, label = str(name).removeprefix(_PREFIX), variable.attrs.get("long_name")
+    role, label = role_of(name), variable.attrs.get("long_name")
     if role == UNPHYSICAL:
         return variable.dtype.kind in "bO" or (cube is not None and name in cube.coords)
     if role.endswith("_check"):
@@ -215,8 +220,12 @@ def any_model(cube: xr.Dataset, dims: Sequence[Hashable]) -> holes.Bools:
     for name in cube.data_vars:
         variable = cube.variables[name]
         if set(dims) <= set(variable.dims) and holds_values(name, variable, cube):
-            exists = node_status(cube, name, dims, read=False) > 0
+            exists = present(cube, name, dims, read=False)
+            if exists is None:
+                exists = node_status(cube, name, dims, read=False) > 0
             found |= _any_along_others(exists, dims).transpose(*dims).values
+            if found.all():
+                break
     return found if found.any() else ~found
 
 
@@ -247,6 +256,18 @@ def verdict(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], read: bo
 def node_status(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], read: bool = True) -> xr.Variable:
     """A variable's true status, in memory."""
     return verdict(cube, name, dims, read).flags
+
+
+def _largest(flags: Iterable[xr.Variable]) -> xr.Variable:
+    largest: Any = xr.Variable((), np.int8(Status.MISSING))
+    for own in flags:
+        largest = np.maximum(largest, own)
+    return xr.Variable(largest.dims, largest.values)
+
+
+def overall_status(cube: xr.Dataset, names: Iterable[Hashable], dims: Sequence[Hashable]) -> xr.Variable:
+    """The true status of several variables together: missing where all are, and filled where any is."""
+    return _largest(node_status(cube, name, dims) for name in names)
 
 
 def filled_nodes(cube: xr.Dataset, name: Hashable | None = None) -> xr.Variable | None:
@@ -292,9 +313,7 @@ def _in_doubt(cube: xr.Dataset, name: Hashable, flags: xr.Variable) -> bool:
 
 def with_flags(cube: xr.Dataset, flags: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
     """The cube with these true flags of its variables: `status`, and each one's own if they differ."""
-    shared: Any = xr.Variable((), np.int8(Status.MISSING))
-    for own in flags.values():
-        shared = np.maximum(shared, own)
+    shared = _largest(flags.values())
     model = cube.variables[next(iter(flags))].dims
     order = sorted(shared.dims, key=lambda dim: model.index(dim) if dim in model else len(model))
 
@@ -343,6 +362,7 @@ def inherit(result: xr.Dataset, source: xr.Dataset | xr.DataArray, name: Hashabl
         stated = _stated_models(cube, name) if exists is None else None
         numbers = flags if stated is None else flags * (stated | filled)
         new["status"] = schema.status_variable(numbers.dims, numbers.values)
+        new["status"].attrs |= _MIXED if _in_doubt(cube, name, flags) else {}
     if (quality := flag(cube, "quality")) is not None and set(quality.dims) <= set(flags.dims):
         new["quality"] = quality.where(filled | (flags == Status.MISSING))
         new["quality"].attrs = dict(QUALITY_ATTRS)

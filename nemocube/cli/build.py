@@ -7,7 +7,7 @@ import click
 import numpy as np
 import xarray as xr
 
-from .. import progress, schema
+from .. import progress, schema, status
 from ..errors import NemocubeWarning
 from ..store import read
 from ..store.report import REPORT_ATTR
@@ -56,10 +56,8 @@ def command(paths: tuple[str, ...], output: str, subgrids: bool, overwrite: bool
 
 def _summary(cube: xr.Dataset) -> str:
     names = ("structure", "flux", "color_index", "bolometric_correction")
-    flags = {name: schema.status_of(cube, name) for name in names if name in cube}
-    held = ", ".join(
-        f"{np.count_nonzero(own):,} with {name}" for name, own in flags.items() if own is not None
-    )
+    flags = {name: status.node_status(cube, name, schema.AXES) for name in names if name in cube}
+    held = ", ".join(f"{np.count_nonzero(own):,} with {name}" for name, own in flags.items())
     axes = " x ".join(f"{cube.sizes[axis]} {axis}" for axis in schema.AXES)
     name = f"{cube.attrs['subgrid']}: " if "subgrid" in cube.attrs else ""
     kind = "synthetic models" if schema.SYNTHETIC in cube.attrs else "models"

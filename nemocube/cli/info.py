@@ -48,7 +48,7 @@ def _describe(heading: str, grid: xr.Dataset, full: bool) -> None:
     section("At", [(name, f"{coord.values} {coord.attrs.get('units', '')}") for name, coord in scalars])
     section("Variables", [_variable(variable) for variable in grid.data_vars.values()])
     for name in status.flag_names(grid):
-        role = str(name).removeprefix("node_")
+        role = status.role_of(name)
         if role == "status":
             section("Models", _counts(grid[name]))
         elif role.endswith("_status"):

@@ -7,7 +7,7 @@ import click
 import numpy as np
 import xarray as xr
 
-from .. import progress, schema
+from .. import progress, schema, status
 from ..errors import InputError, warn
 from ..store.open import open_grid
 from . import options, stars
@@ -72,7 +72,7 @@ def command(
     names = [
         name
         for name in ("structure", "color_index", "flux", *cube.data_vars)
-        if name in cube and not schema.is_bookkeeping(name)
+        if name in cube and name not in status.flag_names(cube)
     ]
     if variable not in (None, *names) or not names:
         raise InputError(f"{store} has no variable {variable}. Choose one of {sorted(set(map(str, names)))}.")
@@ -89,7 +89,7 @@ def command(
     if write_vmicro is not None and no_model_files:
         warn("--write-vmicro is for model files, and changes nothing in a table or a store.")
     if variable or not stars.is_store(output):
-        others = [n for n in cube.data_vars if n != name and not schema.is_bookkeeping(n)]
+        others = [n for n in cube.data_vars if n != name and n not in status.flag_names(cube)]
         cube = cube.drop_vars([n for n in others if as_table or n in ("flux", "color_index", "magnitude")])
     if (
         name == "structure"

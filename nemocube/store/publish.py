@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import __version__, schema
+from .. import __version__, schema, status
 from ..errors import InputError
 from ..places import Options, Place, is_netcdf_name, local_path, shown
 from . import catalog
@@ -108,11 +108,13 @@ def _entry(groups: dict[str, xr.Dataset], store: str) -> dict[str, Any]:
         texts = (str(dataset.attrs.get(key, "")) for key in keys for dataset in groups.values())
         return list(dict.fromkeys(line for text in texts for line in text.splitlines() if line))
 
-    names = (name for dataset in groups.values() for name in dataset.data_vars)
+    names = (
+        name for cube in groups.values() for name in cube.data_vars if name not in status.flag_names(cube)
+    )
     marks = (v.attrs.get(schema.SYNTHETIC) for d in groups.values() for v in (d, *d.data_vars.values()))
     return {
         "title": str(groups[""].attrs.get("title", "")),
-        "holds": ", ".join(dict.fromkeys(str(name) for name in names if not schema.is_bookkeeping(name))),
+        "holds": ", ".join(dict.fromkeys(str(name) for name in names)),
         "synthetic": str(next(filter(None, marks), "")),
         "store": store,
         "license": "; ".join(lines("license")),
