@@ -230,11 +230,10 @@ def any_model(cube: xr.Dataset, dims: Sequence[Hashable]) -> holes.Bools:
 
 
 def _stated_models(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    for role in (f"{name}_status", "status"):
-        stated = _believed(cube, role, cube.variables[name].dims)
-        if stated is not None and stated.values.any():
-            return stated > 0
-    return None
+    """Where the status alone says that a variable has models. Flags that are all zero say nothing."""
+    roles, dims = (f"{name}_status", "status"), cube.variables[name].dims
+    stated = [own for role in roles if (own := _believed(cube, role, dims)) is not None]
+    return stated[0] > 0 if any(own.values.any() for own in stated) else None
 
 
 def verdict(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], read: bool = True) -> Verdict:

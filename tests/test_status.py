@@ -199,3 +199,13 @@ def test_a_model_that_a_foreign_source_calls_missing_is_not_overwritten():
     with pytest.raises(nc.InputError, match="would replace it"):
         cube.dwp.fill_gaps().compute()
     assert_array_equal(cube.drop_vars("status").dwp.fill_gaps().v, complete().v)
+
+
+def test_a_variable_that_is_nan_throughout_does_not_stop_the_others(tmp_path):
+    cube = complete().assign(w=complete().v * np.nan)
+    nc.save_grid(cube, tmp_path / "grid.zarr")
+    for grid in (cube, nc.open_grid(tmp_path / "grid.zarr")):
+        star = grid.dwp.interp(teff=5600, logg=3.1).compute()
+        assert star.v.notnull().all() and star.w.isnull().all()
+        with pytest.raises(nc.OutOfGridError):
+            grid.w.dwp.interp(teff=5600, logg=3.1)

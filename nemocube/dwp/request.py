@@ -123,9 +123,13 @@ def _guard(request: Request, name: Hashable, names: list[Hashable], values: Any)
     axes = {axis: request.query.axes[axis] for axis in names}
     if _is_incidental(cube, name, names):
         return coverage.Guard(axes, what, None, False)
+    # Beside other variables, one that is NaN throughout is so for a reason of its own.
+    alone = len(set(cube.data_vars) - set(status.flag_names(cube))) == 1
     if isinstance(values, np.ndarray):
-        return coverage.Guard(axes, what, None, True)
+        return coverage.Guard(axes, what, None if alone else np.ones(values.shape[: len(names)], bool), True)
     known = status.present(cube, name, names, read=False)
+    if known is not None and not alone and not known.values.any():
+        return coverage.Guard(axes, what, None, False)
     if known is not None:
         present = np.asarray(
             known.transpose(*names, ...).values.any(axis=tuple(range(len(names), known.ndim)))
