@@ -177,15 +177,16 @@ class Field:
 
         The corners of one sign give P exp(A / P), where P is their share of the point and A their terms
         of the interpolated logarithm. Where all corners have that sign, P is 1: plain log space.
+        Beyond the end of an axis there is no logarithm to continue, so the value at the end holds.
         """
         spoilt = np.asarray(np.isnan(out).any(axis=0))
         if not spoilt.any():
             return
         columns, parts = self._signed
         rows = np.flatnonzero(spoilt[:, columns].any(axis=1))
-        inside = [
-            np.clip(x[rows], axis.nodes[0], axis.nodes[-1]) for x, axis in zip(points, axes, strict=True)
-        ]
+        asked = [x[rows] for x in points]
+        inside = [np.clip(x, axis.nodes[0], axis.nodes[-1]) for x, axis in zip(asked, axes, strict=True)]
+        beyond = np.array([axis.outside(x) for x, axis in zip(asked, axes, strict=True)])
         total = np.zeros((len(orders), len(rows), len(columns)))
         for sign, size, place in parts:
             shares = place._contract(axes, inside, orders, 1)[0]
@@ -197,8 +198,11 @@ class Field:
                 for jet in (shares, terms)
             )
             total += sign * present * np.stack(list(jets.product(p, jets.exp(jets.quotient(a, p))).values()))
-        if len(orders) > 1:  # a derivative needs both ends of the cell, even on a node
+        for result, order in zip(total, orders, strict=True):
+            result[beyond[np.flatnonzero(order)].any(axis=0)] *= 0
+        if len(orders) > 1 or beyond.any():
+            # NaN where a corner is missing. A derivative or an extrapolation needs both ends of the cell.
             slopes = [tuple(min(n, 1) for n in order) for order in orders]
-            total += 0 * replace(place, method="linear")._contract(axes, inside, slopes, 1)[0]
+            total += 0 * replace(place, method="linear")._contract(axes, asked, slopes, 1)[0]
         where: Any = (slice(None), *np.ix_(rows, columns))
         out[where] = np.where(np.isnan(out[where]), total, out[where])

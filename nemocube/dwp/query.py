@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..errors import InputError
 from .units import carried_by, convert, in_attrs
 from .weights import Axis
@@ -167,7 +167,7 @@ def with_axes(cube: xr.Dataset, names: Collection[Hashable]) -> xr.Dataset:
         grown = {}
         for key, variable in cube.variables.items():
             on_nodes = not axes or not axes.isdisjoint(variable.dims)
-            if on_nodes and (key in cube.data_vars or schema.is_bookkeeping(key)):
+            if on_nodes and (key in cube.data_vars or status.is_flag(key, variable, cube)):
                 dims = list(variable.dims)
                 place = max((i + 1 for i, dim in enumerate(dims) if dim in axes), default=0)
                 grown[key] = variable.set_dims([*dims[:place], name, *dims[place:]])
@@ -217,6 +217,6 @@ def parse(cube: xr.Dataset, axes: Mapping[Hashable, Axis], indexers: Mapping[Has
         k: v
         for array in arrays
         for k, v in array.coords.variables.items()
-        if k not in axes and not schema.is_bookkeeping(k)
+        if k not in axes and not status.is_flag(k, v)
     }
     return Query(dict(axes), points, sizes, labels)

@@ -204,3 +204,17 @@ def test_a_star_on_an_end_does_not_change_those_beyond_it(x, chunks):
     error = partial((parabola**1.5).dwp.error, bounds="extrapolate")
     assert_allclose(error(x=stars), [error(x=one) for one in x])
     assert ((error(x=stars) > 0) == ((stars < 0) | (stars > 3))).all()
+
+
+def test_a_zero_elsewhere_does_not_let_an_extrapolation_do_without_a_corner(path):
+    flux = xr.DataArray([0, 1, 2, np.nan, 4], {"x": np.arange(5)}, attrs={"interpolation_space": "log"})
+    for x in ([4.5], [0.5, 4.5]):
+        with pytest.raises(nc.OutOfGridError, match="missing model"):
+            flux.dwp.interp(x=x, bounds="extrapolate")
+
+
+def test_beyond_a_cell_with_a_zero_the_value_holds_and_has_no_slope(path):
+    flux = xr.DataArray([1.0, 2, 0, 4], {"x": np.arange(4)}, attrs={"interpolation_space": "log"})
+    options = {"x": [3.2, 3.5], "bounds": "extrapolate"}
+    assert_allclose(flux.dwp.interp(**options), 4)
+    assert_allclose(flux.dwp.gradient(**options), 0)
