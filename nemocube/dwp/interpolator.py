@@ -75,8 +75,9 @@ class Interpolator:
         return f"<Interpolator ({', '.join(map(str, self.dims))}) -> {self.value_dims}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_field", "_one_point", "_present", "_floored_columns")
-        return {key: value for key, value in vars(self).items() if key not in derived}
+        derived = ("_field", "_one_point", "_present", "_floored_columns", "_packed_source")
+        state = {key: value for key, value in vars(self).items() if key not in derived}
+        return state | {"_source": self._packed_source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these attributes. In a structure, what is not in log space cannot be negative.
@@ -85,6 +86,10 @@ class Interpolator:
         self._never_negative = ~state["_log"] & (state["_rules"] is not None)
         vars(self).update(state)
         self._is_copy = True
+
+    @cached_property
+    def _packed_source(self) -> Any:
+        return loaded.pack(self._source)
 
     @cached_property
     def _field(self) -> Field:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import sys
 import threading
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from weakref import WeakValueDictionary
 
+import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
@@ -50,12 +52,21 @@ def once(key: str, load: Callable[[], Field], keep: bool) -> Field:
         return field
 
 
+def pack(source: Any) -> Any:
+    """A dask array as bytes, so that a process which has its values already need not rebuild its graph."""
+    if isinstance(source, np.ndarray | bytes) or _held_by_cluster(source):
+        return source
+    return cloudpickle.dumps(source)
+
+
 def read(source: Any) -> NDArray[Any]:
-    """The values of a NumPy or dask array.
+    """The values of a NumPy or dask array, or of a packed one.
 
     A forked process inherits dask's pool of threads and its client, but not their threads, and would wait
     for them for ever. So a pool's worker reads in new threads of its own.
     """
+    if isinstance(source, bytes):
+        source = pickle.loads(source)
     in_worker = _forked or multiprocessing.parent_process() is not None
     if isinstance(source, np.ndarray) or not in_worker or _held_by_cluster(source):
         return np.asarray(source)

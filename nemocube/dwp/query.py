@@ -105,9 +105,9 @@ def _floats(value: Any) -> Any:
         raise TypeError
     if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         single = str(value.dtype).lower() == "float32"
-        missing = np.asarray(pd.isna(value))
+        known = ~np.asarray(pd.isna(value))
         array = np.full(len(value), np.nan, np.float32 if single else np.float64)
-        array[~missing] = np.asarray(value[~missing])
+        array[known] = np.asarray(value[known])
         return array
     missing = None
     if hasattr(value, "mask") and hasattr(value, "filled"):  # of NumPy or astropy

@@ -74,3 +74,11 @@ def test_only_the_name_tells_a_flux_from_what_may_be_negative():
     result = xr.Dataset({"flux": step, "color_index": step}).dwp.interp(x=1.5)
     assert result.flux == 0
     assert result.color_index == -0.5
+
+
+def test_an_interpolator_from_an_older_pickle_cuts_off_too(structure):
+    f = structure.dwp.interpolator(bounds="extrapolate")
+    newer = {"_key", "_squeezed", "_never_negative", "_is_copy"}
+    old = object.__new__(type(f))
+    old.__setstate__({key: value for key, value in f.__getstate__().items() if key not in newer})
+    assert_array_equal(old(*STARS.values()), f(*STARS.values()))
