@@ -57,8 +57,8 @@ def make_curve(wavelength: ArrayLike, values: ArrayLike, owner: str, source: str
         x, y = x[::-1], y[::-1]
     order = np.argsort(x, kind="stable")
     x, y = np.array(x[order]), np.array(y[order])
-    for row in np.flatnonzero(np.diff(x) <= 0) + 1:
-        x[row] = x[row - 1] * (1 + 1e-10)
+    for repeat in np.flatnonzero(np.diff(x) <= 0) + 1:
+        x[repeat] = x[repeat - 1] * (1 + 1e-10)
     return Curve(x, y, source)
 
 

@@ -101,7 +101,7 @@ def make_channels(
     systems: Sequence[System], wavelength: Floats, magnitudes: str | None, vega: Spectra | None
 ) -> dict[str, Channel]:
     """Every band by its label. With `magnitudes` None, each is on its system's own scale."""
-    channels = {}
+    channels: dict[str, Channel] = {}
     unknown = []
     for system in systems:
         for name, band in system.bands.items():

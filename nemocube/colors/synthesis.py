@@ -88,16 +88,6 @@ def _standard_star(raw: xr.Dataset, star: Star) -> xr.Variable:
     return model["magnitude"].variable.transpose(..., "band")
 
 
-def _with_flags(result: xr.Dataset, source: xr.Dataset | xr.DataArray, flux: xr.DataArray) -> xr.Dataset:
-    """The result with the flags that hold for the flux, and with the check of its fills."""
-    name = flux.name or "flux"
-    result = status.inherit(result, source, name)
-    check = f"{name}_check"
-    if isinstance(source, xr.Dataset) and check in source.data_vars and DIM not in source[check].dims:
-        result[check] = source.variables[check]
-    return result
-
-
 def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, xr.Variable]:
     for name in ("band", "color", *(["ebv"] if reddening else [])):
         if name in flux.coords or name in flux.dims:
@@ -166,6 +156,7 @@ def synthesize(
     magnitudes = None if magnitudes is None else str(magnitudes).lower()
     _check_options(zero_point, magnitudes, vega)
     spectra = read_spectra(source)
+    flux_name = spectra.flux.name or "flux"
     coords = _kept_coords(spectra.flux, reddening)
     channels = make_channels(
         systems, spectra.wavelength, magnitudes, None if vega is None else read_vega(vega)
@@ -178,7 +169,7 @@ def synthesize(
     raw, unreddened, in_windows = _integrate(spectra, channels, reddening, zero_point == "grid", windows)
     grid = xr.Dataset({"magnitude": unreddened}, coords)
     if zero_point == "grid":
-        grid = _with_flags(grid, source, spectra.flux)
+        grid = status.inherit(grid, source, flux_name)
     colors = _indices(raw, grid, list(formulas.values()), channels)
     magnitude = raw + xr.Variable("band", [one.scale.constant for one in channels.values()])
     values = {"color_index": (colors, COLOR_ATTRS), "magnitude": (magnitude, MAGNITUDE_ATTRS)}
@@ -194,4 +185,4 @@ def synthesize(
     variables = {name: labelled(value, own, attrs) for name, (value, own) in values.items()}
     coords |= band_coords(channels) | color_coords(formulas, channels)
     coords |= {"ebv": reddening.ebv} if reddening else {}
-    return _with_flags(xr.Dataset(variables, coords, attrs), source, spectra.flux)
+    return status.inherit(xr.Dataset(variables, coords, attrs), source, flux_name)

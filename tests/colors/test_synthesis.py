@@ -258,7 +258,7 @@ def test_only_a_filled_flux_makes_colours_filled(grid):
 
 
 def test_the_check_of_a_filled_flux_comes_along(grid):
-    checked = grid.assign(flux_check=grid.status.copy())
+    checked = grid.assign(flux_check=grid.status.assign_attrs(schema.CHECK_ATTRS))
     assert_array_equal(checked.colors.synthesize("ubv").flux_check, grid.status)
 
 
