@@ -29,7 +29,8 @@ def command(store: str, top: int, output: str | None, subgrid: str | None, overw
             name: f"{model[name].item():.{digits}f}".replace("nan", "-")
             for name, digits in (("score", 2), ("residual", 1), ("flux_ratio", 3))
         }
-        rows.append(row | {"remark": ", ".join(name for name in ("suspect", "unphysical") if model[name])})
+        remarks = [name for name in ("suspect", "unphysical", "filled") if model.get(name, False)]
+        rows.append(row | {"remark": ", ".join(remarks)})
     kind = "synthetic models" if schema.SYNTHETIC in cube.attrs else "models"
     layout.table(
         f"{int(ranking.suspect.sum()):,} of {ranking.sizes['rank']:,} {kind} are suspect (score 1 or more)",

@@ -6,6 +6,7 @@ import click
 import xarray as xr
 
 from .. import progress, schema
+from ..dwp.fill_record import settle
 from ..store.open import open_grids, open_stored
 from ..store.save import save_grid
 from . import options, stars
@@ -25,11 +26,19 @@ from .layout import printable
 @click.option(
     "--extend", is_flag=True, help="First continue each subgrid with the hottest one of as many layers."
 )
+@click.option("--no-check", is_flag=True, help="Keep the fills that fail the check against their neighbours.")
 @options.subgrid
 @options.overwrite
 @options.scheduler
 def command(
-    store: str, output: str, method: str, everywhere: bool, extend: bool, subgrid: str | None, overwrite: bool
+    store: str,
+    output: str,
+    method: str,
+    everywhere: bool,
+    extend: bool,
+    no_check: bool,
+    subgrid: str | None,
+    overwrite: bool,
 ) -> None:
     """Fill the nodes of STORE where no model converged, and say how well."""
     stars.check_free(output, overwrite)
@@ -39,12 +48,13 @@ def command(
         grid = (
             longer if isinstance(grid, xr.DataTree) else longer[subgrid or longer.leaves[0].path].to_dataset()
         )
-    full = grid.dwp.fill_gaps(method, where=True if everywhere else None)
+    full = grid.dwp.fill_gaps(method, where=True if everywhere else None, check=not no_check)
+    with progress.computing("Checking"):
+        full = full.map_over_datasets(settle) if isinstance(full, xr.DataTree) else settle(full)
     with progress.computing("Filling"):
         save_grid(full, output, overwrite=overwrite)
     for cube in full.leaves if isinstance(full, xr.DataTree) else [full]:
         name = f"{cube.name}, " if isinstance(cube, xr.DataTree) else ""
-        click.echo(
-            printable(f"{name}{'synthetic ' * (schema.SYNTHETIC in cube.attrs)}{cube.attrs['fill_report']}")
-        )
+        for line in cube.attrs["fill_report"].splitlines():
+            click.echo(printable(f"{name}{'synthetic ' * (schema.SYNTHETIC in cube.attrs)}{line}"))
     click.echo(f"Wrote {output}")

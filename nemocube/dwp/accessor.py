@@ -167,6 +167,7 @@ class DWPAccessor:
         where: Any = None,
         dims: Iterable[Hashable] | None = None,
         space: Space = "auto",
+        check: bool = True,
     ) -> Any:
         """Fill the nodes where no model converged. Computed models never change. Lazy if the grid is.
 
@@ -177,10 +178,12 @@ class DWPAccessor:
                 both sides along an axis, or whose (teff, logg) has a model at another node.
             dims: The axes; by default the stellar axes that are present.
             space: As in `interp`.
+            check: Whether to test each filled spectrum, structure and set of colours against its neighbours,
+                and a flux against sigma Teff^4. One that fails is filled more simply, or left empty.
 
         Returns:
-            The grid with `status`, the paper's `quality`, the coordinates `filled` and `unphysical`, and an
-            account of what was filled and left in the attribute `fill_report`.
+            The grid with `status`, the paper's `quality`, the check's verdicts in `<name>_check`, the
+            coordinates `filled` and `unphysical`, and an account in the attribute `fill_report`.
 
         Examples:
             >>> import nemocube as nc
@@ -189,7 +192,7 @@ class DWPAccessor:
         """
         from .gaps import fill_gaps
 
-        return self._map(lambda cube: fill_gaps(cube, method, where, dims, space))
+        return self._map(lambda cube: fill_gaps(cube, method, where, dims, space, check=check))
 
     def error(
         self,
@@ -263,12 +266,12 @@ class DWPAccessor:
         return self._map(each)
 
     def audit(self, *, dims: Iterable[Hashable] | None = None) -> Any:
-        """Rank the computed models from the most suspect on, along a dim `rank`. Lazy if the grid is.
+        """Rank the models from the most suspect on, along a dim `rank`. Lazy if the grid is.
 
         Returns:
             `residual`, the leave-one-out residual over the neighbours' own; `flux_ratio`, the flux integral
             over sigma Teff^4; `unphysical`; `score`, the worst of the three over its limit; and `suspect`,
-            where that is 1 or more.
+            where that is 1 or more. A filled grid's ranking has `filled` too.
 
         Examples:
             >>> import nemocube as nc

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
-from ..schema import CORE_QUANTITIES
-from . import outliers, physical
+from ..schema import CORE_QUANTITIES, Status
+from . import outliers, physical, yardsticks
 from .cube import grid_dims, log_columns, model_names, node_status, sorted_axes
+from .fill_check import FLUX_LIMIT
 from .weights import Bools, Floats
 
-# A model is suspect from these values on. docs/accuracy.md shows what they find in real grids.
+# A model is suspect from this value on, or from FLUX_LIMIT. docs/accuracy.md shows what they find.
 RESIDUAL_LIMIT = 15.0
-FLUX_LIMIT = 0.03
 
 _BRIGHT = 1e-2  # fainter parts of a spectrum than this share of its peak are not judged
 _NODES_AT_A_TIME = 8  # along each axis
@@ -96,14 +96,10 @@ def _flux_ratio(cube: xr.Dataset) -> xr.Variable | None:
     if (flux.attrs.get("units"), cube.wavelength.attrs.get("units")) != (schema.FLUX_ATTRS["units"], "nm"):
         return None
     nm, teff = cube.variables["wavelength"].to_base_variable(), cube.variables["teff"].to_base_variable()
-    steps = np.abs(np.diff(nm.values)) / 2
-    weights, total = (
-        xr.Variable("wavelength", np.append(steps, 0) + np.append(0, steps)),
-        schema.STEFAN_BOLTZMANN * teff**4,
-    )
-    planck = 3.741772e23 * nm**-5 / np.expm1(np.minimum(1.438777e7 / (nm * teff), 700))  # erg / (s cm2 nm)
-    covered = abs((planck * weights).sum("wavelength") / total - 1) < 0.01
-    return (flux * weights).sum("wavelength", skipna=False) / total.where(covered)
+    weights = xr.Variable("wavelength", yardsticks.trapezoid_weights(nm.values))
+    total = schema.STEFAN_BOLTZMANN * teff.astype(np.float64) ** 4
+    covered = yardsticks.spans_the_spectrum(nm.values, teff.values.reshape(-1).astype(np.float64))
+    return (flux * weights).sum("wavelength", skipna=False) / total.where(covered.reshape(teff.shape))
 
 
 def _rank(
@@ -120,6 +116,12 @@ def _rank(
     score = np.fmax(np.fmax(residual / RESIDUAL_LIMIT, np.abs(ratio - 1) / FLUX_LIMIT), rule)
     order = rows[np.argsort(-score.flat[rows], kind="stable")]
     return np.stack([order, *(a.flat[order] for a in (score, residual, ratio, broken))])
+
+
+def _pick(table: Any, nodes: Any) -> Any:
+    """The entries of a table at flat nodes, which may be lazy."""
+    flat, index = table.reshape(-1), nodes.astype(np.intp)
+    return index.map_blocks(partial(np.take, flat), meta=flat[:0]) if hasattr(index, "dask") else flat[index]
 
 
 def _broken(cube: xr.Dataset) -> xr.Variable:
@@ -154,7 +156,8 @@ def audit(cube: xr.Dataset, dims: Iterable[Hashable] | None) -> xr.Dataset:
         spread(xr.Variable((), np.nan) if ratio is None else ratio).data,
         spread(_broken(cube)).data,
     )
-    rows = np.flatnonzero(np.any([own.values for own in computed.values()], axis=0))
+    highest = np.max([spread(own).values for own in flags.values()], axis=0)
+    rows = np.flatnonzero(highest != Status.MISSING)
     rank = partial(_rank, rows, residual.shape, len(dims))
     node, score, *found = (
         _lazily(rank, (5, len(rows)), *tests) if any(hasattr(t, "dask") for t in tests) else rank(*tests)
@@ -165,12 +168,8 @@ def audit(cube: xr.Dataset, dims: Iterable[Hashable] | None) -> xr.Dataset:
         labels = np.broadcast_to(
             cube[dim].values.reshape([-1 if b == a else 1 for b in range(len(sizes))]), residual.shape
         )
-        pick = partial(np.take, labels.reshape(-1))
-        own = node.astype(np.intp)
-        coords[dim] = (
-            "rank",
-            own.map_blocks(pick, meta=labels.reshape(-1)[:0]) if hasattr(own, "dask") else pick(own),
-            cube[dim].attrs,
-        )
+        coords[dim] = ("rank", _pick(labels, node), cube[dim].attrs)
     variables = {name: ("rank", data, {"long_name": _ATTRS[name]}) for name, data in columns.items()}
+    if (filled := highest >= Status.FILLED_DIRECT).any():
+        variables[schema.FILLED] = ("rank", _pick(filled, node), {"long_name": "the model is a filled one"})
     return xr.Dataset(variables, coords, schema.with_history(cube.attrs, "audited"))

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..schema import Status
 from . import adaptive, neighbours, relaxation
@@ -44,8 +43,10 @@ class Filler:
     def estimate(self, values: Floats) -> Floats:
         return self.maps["direct"] @ values
 
-    def __call__(self, values: Floats, log: Bools, rules: Rules | None = None) -> Floats:
-        """Fill from (source, *columns) values.
+    def __call__(
+        self, values: Floats, log: Bools, rules: Rules | None = None, never_negative: Bools | None = None
+    ) -> Floats:
+        """Fill from (source, *columns) values. `never_negative` broadcasts over the columns.
 
         A value that meets NaN, or in log space a neighbour that is not positive, falls back on simpler
         weights: the direct ones, then the nearest neighbours', then those in linear space.
@@ -62,6 +63,10 @@ class Filler:
             check_signs(flat, log)
             out[lost] = (self.maps["nearest"] @ flat)[lost]
         out = out.reshape(len(out), *values.shape[1:])
+        if never_negative is not None and (below := (out < 0) & never_negative).any():
+            # A difference of two grids has the same names, and shows itself by its negative neighbours.
+            signed = (self.maps["nearest"] @ (flat < 0)).reshape(out.shape) > 0
+            out[below & ~signed] = 0
         if rules is not None and rules.broken(out).any():
             rises = rules.rises(values)
             mean = self.maps["nearest"] @ rises.reshape(len(rises), -1)
@@ -165,7 +170,7 @@ def _start(axes: Sequence[Axis], computed: Bools, wanted: Ints, first: Filler) -
 
 
 def relaxed(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
-    """A cluster of gaps whose sweeps do not settle gets the direct result, and is flagged so."""
+    """Gaps whose sweeps do not settle get the direct result, and are flagged so."""
     first = direct(axes, computed, wanted)
     if not first.filler.gaps.size:
         return first
@@ -176,17 +181,14 @@ def relaxed(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
     weights = neighbours.combine(along, usable.size)
     between, fixed = weights[:, gaps], (weights @ sparse.diags_array(computed.reshape(-1) * 1.0)).tocsr()
     fixed.eliminate_zeros()
-    clusters = connected_components(between, directed=False)[1]
-    settled = relaxation.settles(between, fixed, maps["direct"], clusters)
+    settled = ~relaxation.diverging(between, fixed, maps["direct"])
     quality = neighbours.quality(along)
     if not settled.all():
-        keep, drop = sparse.diags_array(settled * 1.0), sparse.diags_array(~settled * 1.0)
-        between, fixed = (keep @ between).tocsr(), (keep @ fixed + drop @ maps["direct"]).tocsr()
-        between.eliminate_zeros()
-        clusters = connected_components(between, directed=False)[1]
+        between, fixed = relaxation.hold(between, fixed, maps["direct"], ~settled)
         direct_quality = np.zeros(len(gaps))
         direct_quality[gaps.searchsorted(first.filler.gaps)] = first.quality
         quality = np.where(settled, quality, direct_quality)
+    clusters = relaxation.clusters_of(between)
     rows = np.flatnonzero(quality > 0)
     maps = {name: matrix[rows] for name, matrix in (maps | {"fixed": fixed}).items()}
     filler = Relaxer(gaps[rows], maps, clusters[rows], between=between[rows][:, rows])

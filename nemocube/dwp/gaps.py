@@ -11,11 +11,11 @@ import xarray as xr
 from .. import schema, status
 from ..errors import InputError, warn
 from ..schema import UNPHYSICAL, Status
-from . import fillers, patches, physical
+from . import fill_check, fill_record, fillers, patches, physical, yardsticks
 from .cube import choose, grid_dims, layout, model_names, sorted_axes
 from .weights import Axis, Bools, Floats
 
-_LISTED = 5
+_LEAST_TEFF = 100  # an axis with smaller numbers holds no temperatures in kelvin
 
 
 @dataclass
@@ -29,19 +29,19 @@ class _Outcome:
     plan: fillers.Plan
     names: list[Hashable]
 
-    def _spread(self, base: Any, values: Any) -> Any:
+    def spread(self, base: Any, values: Any) -> Any:
         out = base.copy()
         out.flat[self.plan.filler.gaps] = values
         return out
 
     @property
     def after(self) -> xr.Variable:
-        return xr.Variable(self.dims, self._spread(self.before, self.plan.flags))
+        return xr.Variable(self.dims, self.spread(self.before, self.plan.flags))
 
     @property
     def quality(self) -> xr.Variable:
         unfilled = np.where(self.wanted & (self.before == Status.MISSING), 0.0, np.nan)
-        return xr.Variable(self.dims, self._spread(unfilled, self.plan.quality))
+        return xr.Variable(self.dims, self.spread(unfilled, self.plan.quality))
 
 
 def default_gaps(computed: Bools, dims: Sequence[Hashable], axes: int) -> Bools:
@@ -94,8 +94,14 @@ def _same_nodes(given: Any, own: Any) -> bool:
     return bool(np.allclose(np.sort(given), np.sort(own), rtol=1e-6, atol=1e-9))
 
 
-def _solve(rules: physical.Rules | None, filler: fillers.Filler, values: Floats, log: Bools) -> Floats:
-    return filler(values, log, rules)
+def _solve(
+    rules: physical.Rules | None,
+    filler: fillers.Filler,
+    values: Floats,
+    log: Bools,
+    never_negative: Bools | None = None,
+) -> Floats:
+    return filler(values, log, rules, never_negative)
 
 
 def _axes_first(variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
@@ -131,14 +137,6 @@ def _same_gaps(outcome: _Outcome, verdict: status.Verdict) -> bool:
     )
 
 
-def _nodes(cube: xr.Dataset, dims: Sequence[Hashable], mask: Bools) -> str:
-    rows = np.argwhere(mask)
-    listed = [
-        tuple(cube[dim].values[i].item() for dim, i in zip(dims, row, strict=True)) for row in rows[:_LISTED]
-    ]
-    return ", ".join(map(str, listed)) + (", ..." if len(rows) > _LISTED else "")
-
-
 def _report(cube: xr.Dataset, outcome: _Outcome, method: str, chosen: bool, quiet: bool) -> str:
     """One line on what was filled, how well, and what was left. Warns of what fell short of the request."""
     plan, missing = outcome.plan, outcome.after.values == Status.MISSING
@@ -154,7 +152,7 @@ def _report(cube: xr.Dataset, outcome: _Outcome, method: str, chosen: bool, quie
     if (left := missing & outcome.wanted).any():
         shortfalls.append(
             f"left {left.sum():,} gaps with no computed model along any axis: "
-            f"{_nodes(cube, outcome.dims, left)}"
+            f"{fill_record.listed_nodes(cube, outcome.dims, left)}"
         )
     if shortfalls and not quiet:
         warn(
@@ -186,6 +184,67 @@ def _bookkeeping(cube: xr.Dataset, outcomes: Sequence[_Outcome]) -> xr.Dataset:
     return cube.assign({quality_name: xr.Variable(filled.dims, values, status.QUALITY_ATTRS)})
 
 
+def _fill(
+    cube: xr.Dataset,
+    name: Hashable,
+    axes: Sequence[Axis],
+    outcome: _Outcome,
+    space: str,
+    check: bool,
+    quiet: bool,
+) -> tuple[xr.Variable, xr.Variable | None]:
+    """A variable with its gaps filled, and the verdicts on them if they were checked."""
+    variable = cube.variables[name]
+    order, values, log, rules = layout(cube, variable, outcome.dims, space)
+    columns = order[len(outcome.dims) :]
+    never_negative = physical.never_negative(cube, name, columns) if space == "auto" else None
+    yardstick = yardsticks.yardstick_for(cube, name, columns) if check else None
+    filler = outcome.plan.filler
+    empty = outcome.before == Status.MISSING
+    if yardstick is None:
+        solve = partial(_solve, rules, never_negative=never_negative)
+        patched = patches.patch(values, values, empty.ndim, log, filler, solve, empty)
+        return xr.Variable(order, patched, variable.attrs).transpose(*variable.dims), None
+    warning = (
+        f"fill_gaps, {name}: some gaps were left empty, since no fill passed the check. See {name}_check."
+    )
+    checked = fill_check.CheckedFill(
+        yardstick,
+        rules,
+        never_negative,
+        shape=empty.shape,
+        teff=_node_temperatures(cube, outcome.dims),
+        teff_axis=outcome.dims.index("teff") if "teff" in outcome.dims else None,
+        warning=None if quiet or variable.chunks is None else warning,
+    )
+    filler = fill_check.with_neighbours(filler, axes, schema.is_computed(outcome.before))
+    patched, verdicts = patches.patch_checked(values, empty, log, filler, checked)
+    filled = xr.Variable(order, patched, variable.attrs).transpose(*variable.dims)
+    return filled, xr.Variable(outcome.dims, verdicts)
+
+
+def _node_temperatures(cube: xr.Dataset, dims: Sequence[Hashable]) -> Floats | None:
+    """Teff in kelvin, in a shape that broadcasts over `dims`. None if the cube does not give it."""
+    teff = cube.variables.get("teff")
+    if teff is None or not set(teff.dims) <= set(dims) or teff.attrs.get("units", "K") != "K":
+        return None
+    kelvin = schema.read_small(teff.to_base_variable()).set_dims(list(dims)).values.astype(np.float64)
+    return kelvin if (kelvin > _LEAST_TEFF).all() else None
+
+
+def _with_verdicts(
+    cube: xr.Dataset, outcomes: Sequence[_Outcome], verdicts: dict[Hashable, xr.Variable | None], quiet: bool
+) -> xr.Dataset:
+    """Record the verdicts, and apply those that are known by now."""
+    for outcome in outcomes:
+        kept = outcome.spread(outcome.before >= Status.FILLED_DIRECT, False)
+        for name in outcome.names:
+            cube = fill_record.with_check(cube, name, verdicts[name], xr.Variable(outcome.dims, kept))
+    known = {name: own for name, own in verdicts.items() if own is not None and own.chunks is None}
+    cube = fill_record.apply_checks(cube, known, quiet)
+    return fill_record.settle(cube, quiet) if quiet else cube
+
+
 def _unused_axes(cube: xr.Dataset, dims: Sequence[Hashable], outcome: _Outcome) -> list[Hashable]:
     """Beyond `dims`, those that the holes vary along, or that stand where a stellar axis is absent."""
     model = cube.variables[outcome.names[0]].dims
@@ -203,7 +262,9 @@ def fill_gaps(
     dims: Iterable[Hashable] | None,
     space: str,
     quiet: bool = False,
+    check: bool = True,
 ) -> xr.Dataset:
+    """With `quiet`, nothing is warned of, and the checks of a lazy cube are run at once."""
     choose("method", method, list(fillers.METHODS))
     choose("space", space, ("auto", "linear"))
     chosen, dims = dims is not None, grid_dims(original, dims)
@@ -226,16 +287,13 @@ def fill_gaps(
         )
     outcomes: list[_Outcome] = []
     results = {}
+    verdicts = {}
     for name in model_names(cube, dims):
-        variable = cube.variables[name]
         verdict = status.Verdict(*(_axes_first(part, dims) for part in status.verdict(cube, name, dims)))
         if (outcome := next((o for o in outcomes if _same_gaps(o, verdict)), None)) is None:
             outcomes.append(outcome := _plan(cube, original, axes, verdict, method, where))
         outcome.names.append(name)
-        order, values, log, rules = layout(cube, variable, outcome.dims, space)
-        solve, empty = partial(_solve, rules), outcome.before == Status.MISSING
-        patched = patches.patch(values, values, empty.ndim, log, outcome.plan.filler, solve, empty)
-        results[name] = xr.Variable(order, patched, variable.attrs).transpose(*variable.dims)
+        results[name], verdicts[name] = _fill(cube, name, axes, outcome, space, check, quiet)
     report = "\n".join(_report(cube, outcome, method, where is not None, quiet) for outcome in outcomes)
     result = _bookkeeping(cube.drop_vars(UNPHYSICAL, errors="ignore").assign(results), outcomes)
     result = result.assign_coords(physical.flags_of(cube, results))
@@ -248,6 +306,7 @@ def fill_gaps(
     result.attrs = schema.with_history(cube.attrs, f"gaps filled (method={method}, space={space})") | {
         "fill_report": report
     }
+    result = _with_verdicts(result, outcomes, verdicts, quiet)
     turned = {
         dim: original[dim].values for dim in dims if not original.variables[dim].equals(cube.variables[dim])
     }

@@ -12,7 +12,7 @@ from scipy import sparse
 from .weights import Axis, Bools, Floats, Ints, lagrange
 
 # The paper's axis weight times its sum of distances, for 0 to 4 neighbours.
-_BEST_WEIGHT = np.array([0, 1 / 8, 1 / 2, 2, 6])
+BEST_WEIGHT = np.array([0, 1 / 8, 1 / 2, 2, 6])
 
 
 @dataclass
@@ -23,6 +23,7 @@ class Line:
     factors: Floats  # (node, 4): the prediction along this axis
     nearest: Floats  # (node, 4): the same from the closest neighbour on each side alone, never negative
     weight: Floats  # the paper's w of this axis
+    offsets: Floats  # (node, 4): each neighbour's coordinate less the node's own
 
 
 def _next_usable(usable: Bools, a: int) -> tuple[Ints, Ints]:
@@ -63,7 +64,7 @@ def line(axis: Axis, a: int, usable: Bools, targets: Ints) -> Line:
     nearest[count > 0] /= nearest[count > 0].sum(axis=1, keepdims=True)
     distance = np.abs(positions - own[:, None]).sum(axis=1)
     flat = np.where(used, targets[:, None] + (positions - own[:, None]) * stride, -1)
-    return Line(flat, factors, nearest, _BEST_WEIGHT[count] / np.maximum(distance, 1))
+    return Line(flat, factors, nearest, BEST_WEIGHT[count] / np.maximum(distance, 1), nodes - x[:, None])
 
 
 def lines(axes: Sequence[Axis], usable: Bools, targets: Ints) -> list[Line]:
@@ -86,6 +87,13 @@ def combine(along: Sequence[Line], size: int, nearest: bool = False) -> sparse.c
         (one.nearest if nearest else one.factors) * s[:, None] for one, s in zip(along, shares, strict=True)
     ]
     return matrix(np.hstack([one.nodes for one in along]), np.hstack(factors), size)
+
+
+def offsets(along: Sequence[Line], size: int) -> sparse.csr_array:
+    """A row for each node and axis, which holds the offsets of its neighbours in their columns."""
+    nodes = np.stack([one.nodes for one in along], axis=1)
+    distances = np.stack([one.offsets for one in along], axis=1)
+    return matrix(nodes.reshape(-1, 4), distances.reshape(-1, 4), size)
 
 
 def quality(along: Sequence[Line]) -> Floats:

@@ -3,6 +3,7 @@
 Lazily, a chunk without gaps passes through. One with gaps waits only for the chunks that they draw on.
 """
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,12 @@ from .weights import Bools, Floats, Ints
 
 # Called with a filler, the (source, *columns) values that it needs, and the log columns.
 Solve = Callable[[Filler, Floats, Bools], Floats]
+# The same, but it also gives a verdict on each gap.
+Verdicts = NDArray[np.int8]
+Checked = tuple[Floats, Verdicts]
+CheckedSolve = Callable[[Filler, Floats, Bools], Checked]
+
+VERDICT_TASKS = "verdicts-"  # how the name of a lazy array of verdicts begins
 
 
 def _take(block: NDArray[Any], index: tuple[Ints, ...]) -> Floats:
@@ -56,89 +63,175 @@ def _split(keys: Ints) -> Iterator[tuple[int, Ints]]:
         yield int(keys[rows[0]]), rows
 
 
+def _put_columns(
+    block: NDArray[Any],
+    dtype: Any,
+    places: list[tuple[Any, Ints]],
+    results: list[Checked],
+    empty: Bools,
+    columns: tuple[slice, ...],
+) -> NDArray[Any]:
+    return _put(block, dtype, places, [models[(slice(None), *columns)] for models, _ in results], empty)
+
+
+def _verdicts(shape: tuple[int, ...], gaps: list[Ints], verdicts: list[Verdicts]) -> Verdicts:
+    out = np.zeros(shape, np.int8)
+    for nodes, own in zip(gaps, verdicts, strict=True):
+        out.flat[nodes] = own
+    return out
+
+
+def _float_type(values: Any) -> Any:
+    return values.dtype if values.dtype.kind == "f" else np.float64
+
+
+def _solve_all(values: NDArray[Any], ndim: int, log: Bools, filler: Filler, solve: Any) -> Any:
+    whole = filler.part(np.arange(len(filler.gaps)))
+    return solve(whole, _take(values, np.unravel_index(whole.sources, values.shape[:ndim])), log)
+
+
+def _put_all(base: NDArray[Any], ndim: int, filler: Filler, models: Floats) -> NDArray[Any]:
+    place = np.unravel_index(filler.gaps, base.shape[:ndim]), np.arange(len(filler.gaps))
+    return _put(base, _float_type(base), [place], [models])
+
+
 def patch(
     values: Any, base: Any, ndim: int, log: Bools, filler: Filler, solve: Solve, empty: Bools | None = None
 ) -> Any:
     """A copy of `base`, which is chunked like `values`, with the filler's gaps set from `values`.
 
-    `empty` marks the nodes that are taken to have no values. It is an error if a lazy gap there has some.
+    `empty` marks the nodes that are taken to have no values. A lazy gap among them that has some is an error.
     """
-    dtype, shape = base.dtype if base.dtype.kind == "f" else np.float64, values.shape[:ndim]
     if not filler.gaps.size:
-        return base.astype(dtype, copy=False)
-    if not isinstance(values, np.ndarray):
-        empty = np.zeros(shape, bool) if empty is None else empty
-        return _patch_lazily(values, base, dtype, empty, log, filler, solve)
-    rows = np.arange(len(filler.gaps))
-    whole = filler.part(rows)
-    result = solve(whole, _take(values, np.unravel_index(whole.sources, shape)), log)
-    return _put(base, dtype, [(np.unravel_index(filler.gaps, shape), rows)], [result])
-
-
-def _patch_lazily(
-    values: Any, base: Any, dtype: Any, empty: Bools, log: Bools, filler: Filler, solve: Solve
-) -> Any:
-    import dask.array as da
-    from dask.base import tokenize
-    from dask.highlevelgraph import HighLevelGraph
-    from dask.task_spec import Alias, List, Task, TaskRef
-
-    ndim = empty.ndim
-    shape, counts = values.shape[:ndim], values.numblocks[:ndim]
-    starts = [np.cumsum([0, *lengths[:-1]]) for lengths in values.chunks[:ndim]]
-
-    def place(nodes: Ints) -> tuple[Ints, tuple[Ints, ...]]:
-        """Each node's flat chunk, and its index in that chunk."""
-        index = np.unravel_index(nodes, shape)
-        chunks = [s.searchsorted(i, "right") - 1 for s, i in zip(starts, index, strict=True)]
-        return np.ravel_multi_index(chunks, counts), tuple(
-            i - s[c] for i, s, c in zip(index, starts, chunks, strict=True)
-        )
-
-    homes, groups = place(filler.gaps)[0], dict[frozenset[int], list[Ints]]()
-    for _, rows in _split(filler.clusters):  # one task for all the clusters that lie in the same chunks
-        groups.setdefault(frozenset(homes[rows].tolist()), []).append(rows)
-    parts = [filler.part(np.sort(np.concatenate(rows))) for rows in groups.values()]
-    sources = np.unique(np.concatenate([part.sources for part in parts]))
-    needed = {chunk: sources[rows] for chunk, rows in _split(place(sources)[0])}
-    picks = [
-        {
-            chunk: (rows, needed[chunk].searchsorted(part.sources[rows]))
-            for chunk, rows in _split(place(part.sources)[0])
-        }
-        for part in parts
-    ]
-    puts: dict[int, dict[int, tuple[Any, Ints]]] = {}
-    for i, part in enumerate(parts):
-        for chunk, rows in _split(place(part.gaps)[0]):
-            puts.setdefault(chunk, {})[i] = place(part.gaps[rows])[1], rows
-    name, tasks = "fill-" + tokenize(values, base, log, filler, solve), list[Any]()
+        return base.astype(_float_type(base), copy=False)
+    if isinstance(values, np.ndarray):
+        return _put_all(base, ndim, filler, _solve_all(values, ndim, log, filler, solve))
+    empty = np.zeros(values.shape[:ndim], bool) if empty is None else empty
+    graph = _Graph(values, base, empty, log, filler, solve)
     for columns, column_part in block_slices(values.chunks[ndim:]):
-        for i, (part, own) in enumerate(zip(parts, picks, strict=True)):
-            taken = List(*(TaskRef((f"take-{name}", chunk, *columns)) for chunk in own))
-            tasks.append(
-                Task(
-                    (f"solve-{name}", i, *columns),
-                    _solve,
-                    solve,
-                    part,
-                    log[column_part or ...],
-                    list(own.values()),
-                    taken,
-                )
-            )
-        for chunk, (index, nodes) in enumerate(block_slices(values.chunks[:ndim])):
-            key, block = (name, *index, *columns), (base.name, *index, *columns)
-            if chunk in needed:
-                source = TaskRef((values.name, *index, *columns))
-                tasks.append(Task((f"take-{name}", chunk, *columns), _take, source, place(needed[chunk])[1]))
-            if chunk in puts or base.dtype != dtype:
-                mine = puts.get(chunk, {})
-                results = List(*(TaskRef((f"solve-{name}", i, *columns)) for i in mine))
-                tasks.append(
-                    Task(key, _put, TaskRef(block), dtype, list(mine.values()), results, empty[nodes])
-                )
+        graph.solve(columns, log[column_part or ...])
+        graph.put(columns, columns, _put)
+    return graph.patched()
+
+
+def patch_checked(
+    values: Any, empty: Bools, log: Bools, filler: Filler, solve: CheckedSolve
+) -> tuple[Any, Any]:
+    """`values` with the filler's gaps set, and over the nodes the verdict on each: 0 where there is none.
+
+    A verdict is on a whole model, so `solve` gets all columns at once, however they are chunked.
+    """
+    shape, ndim = empty.shape, empty.ndim
+    if not filler.gaps.size:
+        return values.astype(_float_type(values), copy=False), np.zeros(shape, np.int8)
+    if isinstance(values, np.ndarray):
+        models, verdicts = _solve_all(values, ndim, log, filler, solve)
+        return _put_all(values, ndim, filler, models), _verdicts(shape, [filler.gaps], [verdicts])
+    whole_models = values.rechunk(dict.fromkeys(range(ndim, values.ndim), -1))
+    graph = _Graph(whole_models, values, empty, log, filler, solve)
+    all_columns = (0,) * log.ndim
+    graph.solve(all_columns, log)
+    for columns, column_part in block_slices(values.chunks[ndim:]):
+        graph.put(columns, all_columns, _put_columns, tuple(column_part))
+    return graph.patched(), graph.verdicts(all_columns)
+
+
+class _Graph:
+    """The dask tasks of a fill: take the sources from their chunks, solve, put the results in place.
+
+    `columns` is always the index of a chunk along the dims that follow the nodes.
+    """
+
+    def __init__(self, values: Any, base: Any, empty: Bools, log: Bools, filler: Filler, solve: Any) -> None:
+        from dask.base import tokenize
+
+        ndim = empty.ndim
+        self.empty = empty
+        self.values = values
+        self.base = base
+        self.solver = solve
+        self.shape = values.shape[:ndim]
+        self.counts = values.numblocks[:ndim]
+        self.starts = [np.cumsum([0, *lengths[:-1]]) for lengths in values.chunks[:ndim]]
+        self.name = "fill-" + tokenize(values, base, log, filler, solve)
+        self.tasks: list[Any] = []
+
+        homes = self._place(filler.gaps)[0]
+        groups: dict[frozenset[int], list[Ints]] = {}
+        for _, rows in _split(filler.clusters):  # one task for all the clusters that lie in the same chunks
+            groups.setdefault(frozenset(homes[rows].tolist()), []).append(rows)
+        self.parts = [filler.part(np.sort(np.concatenate(rows))) for rows in groups.values()]
+        sources = np.unique(np.concatenate([part.sources for part in self.parts]))
+        self.needed = {chunk: sources[rows] for chunk, rows in _split(self._place(sources)[0])}
+        self.picks = [
+            {
+                chunk: (rows, self.needed[chunk].searchsorted(part.sources[rows]))
+                for chunk, rows in _split(self._place(part.sources)[0])
+            }
+            for part in self.parts
+        ]
+        self.puts: dict[int, dict[int, tuple[Any, Ints]]] = {}
+        for i, part in enumerate(self.parts):
+            for chunk, rows in _split(self._place(part.gaps)[0]):
+                self.puts.setdefault(chunk, {})[i] = self._place(part.gaps[rows])[1], rows
+
+    def _place(self, nodes: Ints) -> tuple[Ints, tuple[Ints, ...]]:
+        """Each node's flat chunk, and its index in that chunk."""
+        index = np.unravel_index(nodes, self.shape)
+        chunks = [s.searchsorted(i, "right") - 1 for s, i in zip(self.starts, index, strict=True)]
+        within = tuple(i - s[c] for i, s, c in zip(index, self.starts, chunks, strict=True))
+        return np.ravel_multi_index(chunks, self.counts), within
+
+    def solve(self, columns: tuple[int, ...], log: Bools) -> None:
+        from dask.task_spec import List, Task, TaskRef
+
+        for chunk, index in enumerate(np.ndindex(self.counts)):
+            if chunk in self.needed:
+                source = TaskRef((self.values.name, *index, *columns))
+                key = (f"take-{self.name}", chunk, *columns)
+                self.tasks.append(Task(key, _take, source, self._place(self.needed[chunk])[1]))
+        for i, (part, picks) in enumerate(zip(self.parts, self.picks, strict=True)):
+            taken = List(*(TaskRef((f"take-{self.name}", chunk, *columns)) for chunk in picks))
+            key = (f"solve-{self.name}", i, *columns)
+            self.tasks.append(Task(key, _solve, self.solver, part, log, list(picks.values()), taken))
+
+    def put(self, columns: tuple[int, ...], solved: tuple[int, ...], put: Any, *arguments: Any) -> None:
+        """The chunks of the result at `columns`, from the solutions at the columns `solved`."""
+        from dask.task_spec import Alias, List, Task, TaskRef
+
+        dtype = _float_type(self.base)
+        for chunk, (index, nodes) in enumerate(block_slices(self.base.chunks[: self.empty.ndim])):
+            key = (self.name, *index, *columns)
+            block = (self.base.name, *index, *columns)
+            if chunk in self.puts or self.base.dtype != dtype:
+                places = self.puts.get(chunk, {})
+                results = List(*(TaskRef((f"solve-{self.name}", i, *solved)) for i in places))
+                inputs = TaskRef(block), dtype, list(places.values()), results, self.empty[nodes]
+                self.tasks.append(Task(key, put, *inputs, *arguments))
             else:
-                tasks.append(Alias(key, block))
-    layers = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, [values, base])
-    return da.Array(layers, name, values.chunks, meta=np.empty((0,) * values.ndim, dtype))
+                self.tasks.append(Alias(key, block))
+
+    def patched(self) -> Any:
+        inputs = [self.values, self.base]
+        return _array(self.name, self.tasks, inputs, self.base.chunks, _float_type(self.base))
+
+    def verdicts(self, solved: tuple[int, ...]) -> Any:
+        from dask.task_spec import List, Task, TaskRef
+
+        name = VERDICT_TASKS + self.name
+        tasks = [
+            Task((f"part-{name}", i), operator.getitem, TaskRef((f"solve-{self.name}", i, *solved)), 1)
+            for i in range(len(self.parts))
+        ]
+        gaps = [part.gaps for part in self.parts]
+        found = List(*(task.ref() for task in tasks))
+        tasks.append(Task((name, *(0,) * len(self.shape)), _verdicts, self.shape, gaps, found))
+        return _array(name, tasks, [self.patched()], tuple((n,) for n in self.shape), np.int8)
+
+
+def _array(name: str, tasks: list[Any], inputs: list[Any], chunks: Any, dtype: Any) -> Any:
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+
+    layers = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, inputs)
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))

@@ -8,6 +8,7 @@ import dask.threaded
 import xarray as xr
 
 from .. import schema, status
+from ..dwp.fill_record import settle
 from ..errors import InputError
 from ..places import Options, Place, is_netcdf_name, shown
 from . import chunking, packing, staging, zarr_write
@@ -98,7 +99,9 @@ def _packed(groups: Mapping[str, xr.Dataset], layout: Layout, netcdf: bool) -> d
     chunking.check_lengths("chunks", layout.chunks, list(groups.values()))
     if not isinstance(layout.shards, bool):
         chunking.check_lengths("shards", layout.shards, list(groups.values()))
-    return {path: packing.pack(status.settled(dataset), netcdf=netcdf) for path, dataset in groups.items()}
+    return {
+        path: packing.pack(status.settled(settle(dataset)), netcdf=netcdf) for path, dataset in groups.items()
+    }
 
 
 def _save_netcdf(

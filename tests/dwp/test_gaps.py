@@ -169,12 +169,19 @@ def test_the_holes_of_apogee_are_filled_physically_and_unsettled_sweeps_are_owne
     footprint = (grid.status > 0).any(["mh", "vmicro"])
     holes = footprint & (grid.status == 0)
     assert holes.sum() == 85
-    with pytest.warns(nc.NemocubeWarning, match="do not settle for 89 nodes"):
+    with pytest.warns(nc.NemocubeWarning, match="do not settle for 3 nodes"):
         relaxed = grid.dwp.fill_gaps()
     direct = grid.dwp.fill_gaps("direct")
-    assert_array_equal(relaxed.status, direct.status)
-    assert_allclose(relaxed.structure, direct.structure)
-    for full in (direct, grid.dwp.fill_gaps("adaptive")):
+    assert (relaxed.status == Status.FILLED_RELAXATION).sum() == 86
+    held = (relaxed.status == Status.FILLED_DIRECT).values
+    assert_allclose(relaxed.structure.values[held], direct.structure.values[held])
+    # With those three taken for computed models, the sweeps of the rest settle on the same values.
+    unchecked = grid.dwp.fill_gaps("direct", check=False).structure.sel(quantity="temperature")[..., 30]
+    with pytest.warns(nc.NemocubeWarning, match="do not settle"):
+        swept = grid.dwp.fill_gaps(check=False).structure.sel(quantity="temperature")[..., 30]
+    start = unchecked.where(held | (grid.status > 0)).drop_vars(["filled", "unphysical"])
+    assert_allclose(start.dwp.fill_gaps(where=direct.filled, check=False), swept, rtol=1e-5)
+    for full in (relaxed, direct, grid.dwp.fill_gaps("adaptive")):
         assert (full.filled | ~holes).all() and not (full.unphysical & full.filled).any()
         assert full.teff.where(full.filled & ~footprint).max() == 3500
 
