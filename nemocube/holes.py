@@ -219,7 +219,8 @@ def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
     found = get_sync(tasks, [("any", *key[1:]) for key in keys], callbacks=[])
     present = np.zeros([1 if axis in axes else length for axis, length in enumerate(array.shape)], bool)
     for (_, place), block in zip(_places(array.chunks), found, strict=True):
-        present[(*(slice(None) if axis in axes else part for axis, part in enumerate(place)), ...)] |= block
+        nodes: Any = (*(slice(None) if axis in axes else part for axis, part in enumerate(place)), ...)
+        present[nodes] |= block
     return present.squeeze(axes)
 
 

@@ -121,7 +121,7 @@ def status_variable(dims: Sequence[Hashable], flags: ArrayLike) -> xr.Variable:
 
 
 def is_bookkeeping(name: Hashable) -> bool:
-    """Whether a variable describes the nodes instead of holding model values."""
+    """Whether a name is one that flags have. `status.is_flag` tells whether a variable really is one."""
     return name in ("status", "quality", FILLED, UNPHYSICAL) or str(name).endswith(("_status", "_check"))
 
 

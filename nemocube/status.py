@@ -307,7 +307,8 @@ def _in_doubt(cube: xr.Dataset, name: Hashable, flags: xr.Variable) -> bool:
     origin = _origin(cube, name, flags.dims)
     if origin is None:
         return False
-    return bool(((np.minimum(origin.flags, flags) >= Status.FILLED_DIRECT) & ~origin.writable).values.any())
+    still_filled = (origin.flags >= Status.FILLED_DIRECT) & (flags >= Status.FILLED_DIRECT)
+    return bool((still_filled & ~origin.writable).values.any())
 
 
 def with_flags(cube: xr.Dataset, flags: Mapping[Hashable, xr.Variable]) -> xr.Dataset:

@@ -9,7 +9,6 @@ import xarray as xr
 
 from .. import schema, status
 from ..errors import InputError
-from ..status import FILLED_ATTRS as FILLED_ATTRS
 from ..status import filled_nodes as filled_nodes
 from ..status import node_status as node_status
 from .physical import Rules, rules_for
