@@ -91,8 +91,15 @@ def command(
     colours = colours.sel(color=list(headings)).drop_dims("band", errors="ignore")
     with progress.computing("Synthesising"):
         colours = colours.compute()
+    lacking = [label for label in headings if colours.color_index.sel(color=label).isnull().all()]
+    fitted = [label for label in headings if label not in lacking]
+    if not fitted:
+        raise InputError(f"No model of {store} has {', '.join(lacking)}. Fit other indices, or another grid.")
+    left_out = [f"Left out, since no model has it: {label}" for label in lacking]
+    for text in left_out:
+        click.echo(f"Warning: {text}", err=True)
     with progress.computing("Fitting"):
-        parts = {label: values.chunk(10_000) for label, values in observed.items()}
+        parts = {label: observed[label].chunk(10_000) for label in fitted}
         result = colours.color_index.dwp.fit(parts, sigma=errors, fixed=fixed, priors=priors).compute()
     free = list(result.parameter.values)
     columns = {
@@ -102,7 +109,8 @@ def command(
     }
     columns["note"] = _notes(result)
     comments = [
-        f"Fitted {', '.join(free)} to {', '.join(headings)}",
+        f"Fitted {', '.join(free)} to {', '.join(fitted)}",
+        *left_out,
         *(f"--fix {text}" for text in fix),
         *(f"--prior {text}" for text in prior),
     ]

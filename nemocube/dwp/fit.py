@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .. import schema
-from ..errors import InputError, OutOfGridError
+from ..errors import InputError, OutOfGridError, warn
 from ..schema import FILLED
 from . import inversion
 from . import observations as given
@@ -23,10 +23,48 @@ PARAMETER, OTHER = "parameter", "parameter_2"
 _RESULT = "__result__"
 
 
-def _fit_block(
-    axes: tuple[Axis, ...], log: Bools, free: list[int], threads: int, values: Floats, *inputs: Floats
-) -> Floats:
+class _Problem(NamedTuple):
+    """What all stars of a fit share, but for the grid's values."""
+
+    axes: tuple[Axis, ...]
+    free: list[int]
+    log: Bools
+    names: list[str]  # of the observed values, then of the priors, for messages
+    threads: int
+
+
+def _listed(names: Sequence[str], chosen: Bools) -> str:
+    first = ", ".join(names[i] for i in np.flatnonzero(chosen)[:8])
+    return first if chosen.sum() <= 8 else f"{first} and {chosen.sum() - 8:,} more"
+
+
+def _weigh(
+    problem: _Problem, table: Floats, observed: Floats, sigma: Floats, fixed: dict[int, Floats]
+) -> Stars:
+    """Give no weight to what a star lacks, or to what its models lack."""
+    known, width = np.isfinite(observed), problem.log.size
+    if (wrong := np.argwhere(known & (sigma <= 0))).size:
+        star, column = wrong[0]
+        raise InputError(
+            f"The sigma of {problem.names[column]} is {sigma[star, column]:g}. Errors and the widths of "
+            "priors must be positive; use NaN to leave a value out."
+        )
+    known &= np.isfinite(sigma)
+    lacking, patchy = inversion.without_models(problem.axes, table, problem.free, fixed, known[:, :width])
+    known[:, :width] &= ~lacking
+    if lacking.any():
+        warn(f"No model has {_listed(problem.names, lacking.any(axis=0))}, so the fit leaves that out.")
+    if patchy.any():
+        warn(
+            f"Some models lack {_listed(problem.names, patchy)}, and a star with such a value is fitted only "
+            "to the others. To search all models, leave it out of the observations."
+        )
+    return Stars(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
+
+
+def _fit_block(problem: _Problem, values: Floats, *inputs: Floats) -> Floats:
     """The inputs: observations, their errors, each free axis's prior mean and width, and the fixed values."""
+    axes, free, log, _, threads = problem
     n, held = len(free), [a for a in range(len(axes)) if a not in free]
     shape = np.broadcast_shapes(
         *(x.shape[: x.ndim - log.ndim] for x in inputs[:2]), *(np.shape(x) for x in inputs[2:])
@@ -34,14 +72,9 @@ def _fit_block(
     observed, sigma = (np.broadcast_to(x, shape + log.shape).reshape(-1, log.size) for x in inputs[:2])
     rest = [np.broadcast_to(x, shape).reshape(-1).astype(np.float64) for x in inputs[2:]]
     observed, sigma = np.column_stack([observed, *rest[:n]]), np.column_stack([sigma, *rest[n : 2 * n]])
-    known = np.isfinite(observed) & np.isfinite(sigma)
-    if (sigma[known] <= 0).any():
-        raise InputError(
-            f"A sigma is {sigma[known].min():g}. Errors must be positive; use NaN to leave a value out."
-        )
-    stars = Stars(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
     fixed = {a: np.where(axes[a].outside(x), np.nan, x) for a, x in zip(held, rest[2 * n :], strict=True)}
     table = values.reshape(*map(len, axes), -1)
+    stars = _weigh(problem, table, observed, sigma, fixed)
     return inversion.invert(axes, table, log.reshape(-1), free, stars, fixed, threads).reshape(
         *shape, inversion.result_size(n)
     )
@@ -111,6 +144,7 @@ def _observations(
             "Add it, select from it, or name it in dims=."
         )
     model = given.select(values, observed, columns, "The grid")
+    given.compare_descriptions(model, observed, columns)
     sigma = given.select(given.as_array("sigma", sigma, model, columns), observed, columns, "sigma")
     return (
         model,
@@ -127,8 +161,10 @@ def _run(
     order, values, log, _ = layout(model.to_dataset(name=_RESULT), model.variable, grid, "auto")
     arrays, columns = [xr.DataArray(values, dims=order), *inputs], order[len(grid) :]
     threads = 1 if any(x.chunks is not None for x in arrays) else default_threads()
+    names = [*given.value_names(model, columns), *(f"the prior on {dim}" for dim in free)]
+    problem = _Problem(tuple(axes.values()), [grid.index(dim) for dim in free], log, names, threads)
     return xr.apply_ufunc(
-        partial(_fit_block, tuple(axes.values()), log, [grid.index(dim) for dim in free], threads),
+        partial(_fit_block, problem),
         *(x if x.chunks is None else x.chunk({dim: -1 for dim in order if dim in x.dims}) for x in arrays),
         input_core_dims=[order, columns, columns, *([] for _ in inputs[2:])],
         output_core_dims=[[_RESULT]],
@@ -169,6 +205,7 @@ def fit(
     observed, sigma, *rest = given.same_stars(
         [observed, sigma, *moments, *known], columns, [*dims, FILLED, schema.UNPHYSICAL]
     )
+    given.check_sigma_dims(sigma, [observed, *rest])
     held = dict(zip(held, rest[len(moments) :], strict=True))
     on_nodes = _nodes_of(cube, held)
     for dim in on_nodes:

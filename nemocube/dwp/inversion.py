@@ -8,11 +8,13 @@ from scipy.special import chdtri
 
 from .descent import Runs, Stars, advance
 from .field import Field
-from .starts import SECOND_WITHIN, starts
+from .starts import SECOND_WITHIN, Search, between, by_fixed_nodes
 from .threads import run_all, slices
-from .weights import Axis, Bools, Floats
+from .weights import Axis, Bools, Floats, Ints
 
 _MOST_STEPS = 200
+_MOST_STARTS = 12, 60  # in the first search, and in the second for the stars that need one
+_ON_BOUND = 1e-3  # of a parameter's error and of a grid step: closer than the descent can tell
 _POOR_CHANCE = 1e-3
 _STARS_AT_A_TIME = 1 << 13
 
@@ -26,12 +28,13 @@ class Flag(IntFlag):
     POOR_FIT = 8
     NOT_CONVERGED = 16
     NO_FIT = 32
+    SEARCH_INCOMPLETE = 64
 
 
 def _descend(
-    field: Field, free: Sequence[int], stars: Stars, fixed: dict[int, Floats], scales: Floats
+    field: Field, free: Sequence[int], stars: Stars, fixed: dict[int, Floats], scales: Floats, trial: Floats
 ) -> Runs:
-    trial = starts(field.axes, field.values, free, stars, fixed)
+    """Run downhill from the (star, start, parameter) places in `trial`."""
     shape, n = trial.shape[:2], len(free)
     runs = Runs(
         np.nan_to_num(trial),
@@ -41,7 +44,6 @@ def _descend(
         trial,
         np.full(shape, 1e-4),
         np.zeros(shape, np.intp),
-        np.zeros(shape, bool),
         ~np.isnan(trial[..., 0]),
     )
     longest = max(len(field.axes[a]) for a in free)
@@ -79,9 +81,11 @@ def _verdict(axes: Sequence[Axis], stars: Stars, runs: Runs, scales: Floats) -> 
     rivals = np.where(apart & (runs.chi2 < chi2[:, None] + SECOND_WITHIN), runs.chi2, np.inf)
     second, rival = runs.best[rows, rivals.argmin(axis=1)], rivals.min(axis=1)
     low, high = np.array([axis.nodes[[0, -1]] for axis in axes]).T
+    close = _ON_BOUND * np.minimum(np.sqrt(covariance.diagonal(axis1=1, axis2=2)), scales)
+    best = np.where(best - low <= close, low, np.where(high - best <= close, high, best))
     freedom = np.count_nonzero(stars.weights, axis=1) - n
     checks = {
-        Flag.EDGE: ((best <= low) | (best >= high)).any(axis=1) | runs.walled[rows, first],
+        Flag.EDGE: ((best <= low) | (best >= high)).any(axis=1) | (runs.refusals[rows, first] > 0),
         Flag.UNCONSTRAINED: (covariance.diagonal(axis1=1, axis2=2) > ((high - low) / 2) ** 2).any(axis=1),
         Flag.SECOND_SOLUTION: rival < np.inf,
         Flag.POOR_FIT: chi2
@@ -93,6 +97,24 @@ def _verdict(axes: Sequence[Axis], stars: Stars, runs: Runs, scales: Floats) -> 
     results = np.column_stack([best, chi2, second, covariance.reshape(len(rows), -1), freedom, flags])
     results[chi2 == np.inf, :-2], results[chi2 == np.inf, -1] = np.nan, Flag.NO_FIT
     return results
+
+
+def without_models(
+    axes: Sequence[Axis], values: Floats, free: Sequence[int], fixed: dict[int, Floats], observed: Bools
+) -> tuple[Bools, Bools]:
+    """Of the (star, column) values that were `observed`, those that no model has at the star's fixed values.
+
+    Also which columns only some of those models have.
+    """
+    known = np.isfinite(values).transpose(*free, *fixed, -1)
+    lacking, patchy = np.zeros(observed.shape, bool), np.zeros(observed.shape[1], bool)
+    for ends, rows in by_fixed_nodes(axes, fixed, np.arange(len(observed))):
+        has = between(known, ends).all(axis=tuple(range(len(free), len(axes)))).reshape(-1, len(patchy))
+        has = has[has.any(axis=1)]
+        if len(has):
+            lacking[rows] = observed[rows] & ~has.any(axis=0)
+            patchy |= observed[rows].any(axis=0) & has.any(axis=0) & ~has.all(axis=0)
+    return lacking, patchy
 
 
 def result_size(n: int) -> int:
@@ -120,11 +142,25 @@ def invert(
     scales = np.array([np.diff(axis.nodes).mean() for axis in own])
     results = np.empty((len(stars.weights), result_size(len(free))))
 
+    search, n = Search(axes, field.values, free), len(free)
+
+    def attempt(rows: Ints, most: int, reach: Floats, known: Floats) -> tuple[Floats, Floats]:
+        some, held = Stars(*(a[rows] for a in stars)), {a: x[rows] for a, x in fixed.items()}
+        places, untried = search.starts(some, held, most, reach)
+        runs = _descend(field, free, some, held, scales, np.concatenate([known, places], axis=1))
+        return _verdict(own, some, runs, scales), untried
+
     def batch(part: slice) -> None:
-        some = Stars(*(np.ascontiguousarray(a[part]) for a in stars))
-        results[part] = _verdict(
-            own, some, _descend(field, free, some, {a: x[part] for a, x in fixed.items()}, scales), scales
-        )
+        rows = np.arange(part.start, part.stop)
+        first, untried = attempt(rows, _MOST_STARTS[0], np.zeros(len(rows)), np.empty((len(rows), 0, n)))
+        results[rows] = first
+        # A cell's score can be too hopeful. Search again if the true minimum leaves room for a rival.
+        reach = first[:, n] + SECOND_WITHIN
+        if (again := untried < reach).any():
+            solutions = first[again, : 2 * n + 2].reshape(-1, 2, n + 1)[..., :n]
+            second, untried = attempt(rows[again], _MOST_STARTS[1], reach[again], solutions)
+            second[untried < second[:, n], -1] += Flag.SEARCH_INCOMPLETE
+            results[rows[again]] = second
 
     run_all(
         batch, slices(len(results), min(_STARS_AT_A_TIME, max(-(-len(results) // threads), 256))), threads

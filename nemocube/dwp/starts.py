@@ -1,92 +1,57 @@
-"""Where to start a fit: in every cell that could hold a solution.
+"""Where to start a fit: in every valley that could hold a solution.
 
 The nodes nearest to a star's colours are poor starts, since nodes lie many sigma apart and a rival valley can
 pass closer to one by chance. Instead, each cell whose range of values comes near the star is solved as a
-linear problem, with its departure from linearity added to the errors. The best distinct solutions are kept.
+linear problem, with its departure from linearity added to the errors. That chi-square is the cell's *score*.
+
+The cells of best score are poor starts too: one long valley, such as that of hot reddened stars, can hold
+them all. So the first starts go to the *bottoms*: the cells from which no way leads down into a neighbour.
+The rest go to cells that bend too much for their linear model to be believed.
 """
 
-import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .descent import Stars, solve
+from .descent import Box, Stars, confine, empty_box, solve_free
+from .fit_cells import Cells, Tree, linearize
 from .simd import kernel
 from .weights import Axis, Floats, Ints
 
-_MOST_STARTS = 12
 SECOND_WITHIN = 9.0  # of the best chi-square: so near, another solution counts
-_MARGIN = 16.0  # the same for the cells' linear models, which are rough
-_BENT = 50.0  # a cell's departure from linearity, as a chi-square
-_BLOCK = 12
+_MARGIN = 12.0  # the same for the scores, which are rough
+_BENT = 1.0  # a cell's departure from linearity, as a chi-square, from which it gets a start of its own
+_VERY_BENT = 50.0  # and from which it gets two
 _APART = 0.6  # in cells
 _MOST_COLUMNS = 48  # of a long spectrum, that many choose the starts
 
 
-class Cells(NamedTuple):
-    """A linear model of each complete cell, in coordinates from -1 to 1 along every axis."""
-
-    corner: Ints  # (cell, free axis): its first node
-    ranges: Floats  # (cell, datum, 2): the least and the greatest value that it may hold
-    block_ranges: Floats  # the same for each run of _BLOCK cells
-    centre: Floats  # (cell, datum)
-    slopes: Floats  # (cell, datum, axis): the free axes, then the fixed ones
-    slack: Floats  # (cell, datum): the variance that the linear model leaves
+class Starts(NamedTuple):
+    places: Floats  # (star, start, parameter), NaN where a star has fewer starts
+    untried: Floats  # (star): the least score that a bottom without a start can have
 
 
-def _cells(table: Floats, n: int) -> Cells:
-    """From (*n free axes, *fixed axes of two nodes, datum) values."""
-    d, counts = table.ndim - 1, [size - 1 for size in table.shape[:-1]]
-    signs = np.array(list(itertools.product((-1, 1), repeat=d)))
-    boxes = [
-        tuple(slice(int(s > 0), int(s > 0) + m) for s, m in zip(corner, counts, strict=True))
-        for corner in signs
-    ]
-    bends = np.zeros(table.shape)
-    for a in range(n):  # what a parabola adds between two nodes: an eighth of the second difference
-        if table.shape[a] > 2:
-            inner = np.nan_to_num(np.abs(np.diff(table, 2, axis=a))) / 8
-            bends += inner.take(np.clip(np.arange(table.shape[a]) - 1, 0, inner.shape[a] - 1), axis=a)
-    corners = np.stack([table[box].reshape(-1, table.shape[-1]) for box in boxes], axis=-1)
-    whole = np.flatnonzero(~np.isnan(corners).any(axis=(1, 2)))
-    corners, bend = (
-        corners[whole],
-        np.mean([bends[box].reshape(-1, table.shape[-1])[whole] for box in boxes], axis=0),
-    )
-    centre, slopes = corners.mean(axis=-1), corners @ signs / len(signs)
-    slack = ((corners - centre[..., None] - slopes @ signs.T) ** 2).mean(axis=-1) + bend**2
-    index = np.column_stack(np.unravel_index(whole, counts)[:n])
-    ranges, firsts = (
-        np.stack([corners.min(-1) - bend, corners.max(-1) + bend], axis=-1),
-        np.arange(0, len(whole), _BLOCK),
-    )
-    blocks = np.stack(
-        [np.minimum.reduceat(ranges[..., 0], firsts), np.maximum.reduceat(ranges[..., 1], firsts)], axis=-1
-    )
-    return Cells(index, ranges, blocks, centre, slopes, slack)
+class _Found(NamedTuple):
+    """The cells that one star could lie in, in the first rows."""
+
+    cell: Ints
+    score: Floats
+    bent: Floats
+    place: Floats  # (row, free axis), from -1 to 1 in the cell
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, forceinline=True)
 def _solve_cell(
-    free: tuple[int, ...],
-    cells: Cells,
-    c: int,
-    stars: Stars,
-    s: int,
-    held: Floats,
-    u: Floats,
-    normal: Floats,
-    matrix: Floats,
-    slope: Floats,
-    step: Floats,
+    n: int, cells: Cells, c: int, stars: Stars, s: int, held: Floats, limit: float, box: Box
 ) -> float:
-    """Set u to the cell's best place by its linear model, and return chi-square. The rest is scratch."""
-    n, chi2 = len(free), 0.0
+    """The cell's score, with its best place in `box.x`. It gives up once the score must exceed the limit."""
+    chi2 = 0.0
     for i in range(n):
-        u[i] = slope[i] = 0.0
+        box.slope[i] = box.side[i] = 0.0
         for j in range(n):
-            normal[i, j] = 0.0
+            box.curvature[i, j] = 0.0
     for k in range(stars.weights.shape[1]):
         if not stars.weights[s, k]:
             continue
@@ -96,133 +61,234 @@ def _solve_cell(
             residual -= cells.slopes[c, k, n + a] * held[s, a]
         chi2 += weight * residual**2
         for i in range(n):
-            slope[i] += weight * cells.slopes[c, k, i] * residual
-            for j in range(n):
-                normal[i, j] += weight * cells.slopes[c, k, i] * cells.slopes[c, k, j]
-    for _ in range(n):  # hold the coordinate that leaves the cell farthest at the wall, and solve again
-        for i in range(n):
-            for j in range(n):
-                matrix[i, j] = normal[i, j] * (u[i] == 0) * (1 + 1e-9 * (i == j)) + (i == j) * (
-                    1e-9 + abs(u[i])
-                )
-            step[i] = slope[i] if u[i] == 0 else u[i]
-        solve(matrix, step, n)
-        worst = 0
-        for i in range(n):
-            worst = i if abs(step[i]) > abs(step[worst]) else worst
-        if not abs(step[worst]) > 1:
-            break
-        u[worst] = np.sign(step[worst])
+            lever = weight * cells.slopes[c, k, i]
+            box.slope[i] += lever * residual
+            for j in range(i + 1):
+                box.curvature[i, j] += lever * cells.slopes[c, k, j]
     for i in range(n):
-        u[i] = min(max(step[i], -1.0), 1.0)
+        box.curvature[i, i] += 1e-12 * box.curvature[i, i] + 1e-9
+        for j in range(i):
+            box.curvature[j, i] = box.curvature[i, j]
+    solve_free(box, n)
+    without_walls = chi2
     for i in range(n):
-        chi2 -= 2 * u[i] * slope[i]
+        without_walls -= box.x[i] * box.slope[i]
+    if without_walls > limit:
+        return without_walls
+    confine(box, n)
+    for i in range(n):
+        chi2 -= 2 * box.x[i] * box.slope[i]
         for j in range(n):
-            chi2 += u[i] * normal[i, j] * u[j]
+            chi2 += box.x[i] * box.curvature[i, j] * box.x[j]
     return chi2
 
 
 @kernel(_nrt=False, forceinline=True)
-def _bound(ranges: Floats, i: int, stars: Stars, s: int) -> float:
-    """The least chi-square that values within the i-th (datum, 2) ranges could have."""
+def _bound(tree: Tree, group: int, stars: Stars, s: int) -> float:
+    """The least chi-square that values within a group's ranges could have."""
     total = 0.0
-    for k in range(ranges.shape[1]):
-        below, above = ranges[i, k, 0] - stars.observed[s, k], stars.observed[s, k] - ranges[i, k, 1]
-        total += stars.weights[s, k] * (0.25 * (below + abs(below) + above + abs(above)) ** 2)
+    for k in range(stars.weights.shape[1]):
+        observed, weight = stars.observed[s, k], stars.weights[s, k]
+        gap = max(tree.ranges[group, 0, k] - observed, observed - tree.ranges[group, 1, k], 0.0)
+        total += weight * gap * gap if weight > 0 else 0.0
     return total
 
 
 @kernel(_nrt=False)
-def _keep_best(scores: Floats, places: Floats, found: int, out: Floats, s: int) -> None:
-    """Take the best place, strike out those close to it, and so on."""
-    limit = np.inf
-    for kept in range(out.shape[1]):
-        best = 0
-        for c in range(found):
-            best = c if scores[c] < scores[best] else best
-        if not scores[best] < limit:
-            return
-        limit = min(limit, scores[best] + _MARGIN)
-        for i in range(out.shape[2]):
-            out[s, kept, i] = places[best, i]
-        for c in range(found):
-            distance = 0.0
-            for i in range(out.shape[2]):
-                distance = max(distance, abs(places[c, i] - places[best, i]))
-            scores[c] = scores[c] if distance > _APART else np.inf
+def _collect(
+    free: tuple[int, ...],
+    cells: Cells,
+    tree: Tree,
+    stars: Stars,
+    s: int,
+    held: Floats,
+    reach: float,
+    box: Box,
+    found: _Found,
+) -> tuple[int, float]:
+    """Find the cells with scores up to `reach`, or near the best. Returns their count and the score's limit.
+
+    The limit widens until a cell is found. `free` is a tuple so that its length is compiled in.
+    """
+    n, limit = len(free), max(reach, 2 * _MARGIN)
+    while True:
+        count, group = 0, 0
+        enough = least_refused = np.inf
+        while group < len(tree.after):
+            score, c = _bound(tree, group, stars, s), tree.cell[group]
+            if c >= 0 and score <= limit:
+                score = max(_solve_cell(n, cells, c, stars, s, held, limit, box), score)
+            if not score <= limit:
+                least_refused = score if score < least_refused else least_refused
+                group = tree.after[group]
+                continue
+            group += 1
+            if c >= 0:
+                found.cell[count], found.score[count], found.bent[count] = c, score, 0.0
+                for i in range(n):
+                    found.place[count, i] = box.x[i]
+                for k in range(stars.weights.shape[1]):
+                    if stars.weights[s, k]:
+                        found.bent[count] += stars.weights[s, k] * cells.slack[c, k]
+                count += 1
+                enough = min(enough, max(score + _MARGIN, reach))
+                limit = min(limit, enough)
+        if enough <= limit or least_refused == np.inf:
+            return count, enough
+        limit = min(max(4 * limit, least_refused), enough)
+
+
+@kernel(_nrt=False)
+def _add_start(places: Floats, kept: int, corner: Ints, within: Floats, apart: float) -> int:
+    """Add a start at a place in a cell, unless there is one near it. Returns the new count of starts."""
+    n = len(corner)
+    for i in range(n):
+        places[kept, i] = corner[i] + 0.5 + 0.49 * within[i]
+    for other in range(kept):
+        distance = 0.0
+        for i in range(n):
+            distance = max(distance, abs(places[other, i] - places[kept, i]))
+        if distance <= apart:
+            for i in range(n):
+                places[kept, i] = np.nan
+            return kept
+    return kept + 1
+
+
+@kernel(_nrt=False)
+def _take_least(keys: Floats, count: int) -> int:
+    """The row of the least key, which is then struck out. -1 if none is left."""
+    row, least = -1, np.inf
+    for other in range(count):
+        if keys[other] < least:
+            row, least = other, keys[other]
+    if row >= 0:
+        keys[row] = np.inf
+    return row
 
 
 @kernel
-def _search(free: tuple[int, ...], cells: Cells, stars: Stars, held: Floats, out: Floats) -> None:
-    """Fill (star, start, free axis) with fractional node indices, from the best start on.
+def _search(
+    free: tuple[int, ...], cells: Cells, tree: Tree, stars: Stars, held: Floats, reach: Floats, out: Starts
+) -> None:
+    """Fill `out`, with fractional node indices for the places."""
+    size, n, most = len(cells.corner), len(free), out.places.shape[1]
+    found = _Found(np.empty(size, np.intp), np.empty(size), np.empty(size), np.empty((size, n)))
+    scores, bottoms, others = np.full(size, np.inf), np.empty(size), np.empty(size)
+    box, across = empty_box(n), np.empty(n)
+    for i in range(n):
+        box.low[i], box.high[i] = -1.0, 1.0
+    for s in range(len(reach)):
+        count, limit = _collect(free, cells, tree, stars, s, held, reach[s], box, found)
+        for row in range(count):
+            scores[found.cell[row]] = found.score[row]
+        for row in range(count):
+            c, score = found.cell[row], found.score[row]
+            is_bottom = True
+            for i in range(n):
+                beyond = cells.neighbours[c, i, int(found.place[row, i] > 0)]
+                if abs(found.place[row, i]) == 1 and beyond >= 0 and scores[beyond] < score:
+                    is_bottom = False
+            bottoms[row] = score if score <= limit and is_bottom else np.inf
+            others[row] = score if score <= limit and found.bent[row] > _BENT else np.inf
+        for row in range(count):
+            scores[found.cell[row]] = np.inf
 
-    Cells are taken in widening shells around the star, until no further one can rival the best.
-    `free` is a tuple so that its length is compiled in.
-    """
-    count, n, blocks = len(cells.corner), len(free), len(cells.block_ranges)
-    bounds, scores, places = np.empty(blocks), np.empty(2 * count), np.empty((2 * count, n))
-    u, normal, matrix, slope, step = np.empty(n), np.empty((n, n)), np.empty((n, n)), np.empty(n), np.empty(n)
-    for s in range(len(out)):
-        for block in range(blocks):
-            bounds[block] = _bound(cells.block_ranges, block, stars, s)
-        done, limit, best, found = -1.0, _MARGIN, np.inf, 0
-        while done < min(best + SECOND_WITHIN, 1e300):
-            for block in range(blocks):
-                if bounds[block] > limit:
-                    continue
-                for c in range(block * _BLOCK, min((block + 1) * _BLOCK, count)):
-                    bound = _bound(cells.ranges, c, stars, s)
-                    if done < bound <= limit:
-                        score = max(
-                            _solve_cell(free, cells, c, stars, s, held, u, normal, matrix, slope, step), bound
-                        )
-                        for i in range(n):
-                            places[found, i] = cells.corner[c, i] + 0.5 + 0.49 * u[i]
-                        scores[found], best, found = score, min(best, score), found + 1
-                        bent = 0.0
-                        for k in range(stars.weights.shape[1]):
-                            bent += stars.weights[s, k] * cells.slack[c, k]
-                        if bent > _BENT:  # the cell may hold two solutions: also start across from the first
-                            for i in range(n):
-                                places[found, i] = cells.corner[c, i] + 0.5 - 0.3 * np.sign(u[i])
-                            scores[found], found = score + 1, found + 1
-            done, limit = limit, min(4 * limit, best + SECOND_WITHIN)
-        if found:
-            _keep_best(scores, places, found, out, s)
+        places = out.places[s]
+        kept: Any = np.intp(0)  # for a plain 0, numba would compile `_add_start` twice
+        row = _take_least(bottoms, count)
+        while row >= 0 and kept < most:
+            kept = _add_start(places, kept, cells.corner[found.cell[row]], found.place[row], _APART / 2)
+            row = _take_least(bottoms, count)
+        out.untried[s] = found.score[row] if row >= 0 else limit
+        row = _take_least(others, count)
+        while row >= 0 and kept < most:
+            corner = cells.corner[found.cell[row]]
+            kept = _add_start(places, kept, corner, found.place[row], _APART)
+            if kept < most and found.bent[row] > _VERY_BENT:  # it may hold two solutions
+                for i in range(n):
+                    across[i] = -0.6 * np.sign(found.place[row, i])
+                kept = _add_start(places, kept, corner, across, _APART)
+            row = _take_least(others, count)
 
 
-def starts(
-    axes: Sequence[Axis], values: Floats, free: Sequence[int], stars: Stars, fixed: dict[int, Floats]
-) -> Floats:
-    """(star, start, parameter), NaN where a star has fewer starts."""
-    count, n = len(stars.weights), len(free)
-    nodes = np.stack(np.meshgrid(*(axes[a].nodes for a in free), indexing="ij"), axis=-1)
-    spans = np.array([axes[a].span(x, 0, False) for a, x in fixed.items()], np.intp).reshape(-1, count).T
-    held = np.array([2 * axes[a].locate(x)[1] - 1 for a, x in fixed.items()]).reshape(-1, count).T
-    fitted = stars.weights[:, :-n].any(axis=1) & ~np.isnan(held).any(axis=1)
-    places, values = np.full((count, _MOST_STARTS, n), np.nan), values.transpose(*free, *fixed, -1)
-    for span in np.unique(spans[fitted], axis=0):
-        rows = np.flatnonzero(fitted & (spans == span).all(axis=1))
-        used = np.flatnonzero(stars.weights[rows, :-n].any(axis=0))
-        used = used[:: -(-len(used) // _MOST_COLUMNS)]
-        table = values[..., used]
-        for a, ends in enumerate(span.reshape(-1, 2)):
-            table = table.take(ends, axis=n + a)
-        priors = np.flatnonzero(stars.weights[rows, -n:].any(axis=0))
-        own = np.broadcast_to(np.expand_dims(nodes, tuple(range(n, len(axes)))), (*table.shape[:-1], n))[
-            ..., priors
+def _alike(keys: Ints, rows: Ints) -> Iterator[tuple[tuple[int, ...], Ints]]:
+    """Each distinct row of the keys, with those of `rows` that have it."""
+    if not len(rows):
+        return
+    order = np.lexsort([rows, *keys.T])
+    firsts = np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1
+    for part in np.split(order, firsts):
+        yield tuple(keys[part[0]].tolist()), rows[part]
+
+
+def by_fixed_nodes(
+    axes: Sequence[Axis], fixed: dict[int, Floats], rows: Ints
+) -> Iterator[tuple[tuple[int, ...], Ints]]:
+    """Group the stars of `rows` by the two nodes around each fixed value. Unknown values are in no group."""
+    for x in fixed.values():
+        rows = rows[~np.isnan(x[rows])]
+    ends = [end for a, x in fixed.items() for end in axes[a].span(x[rows], 0, False)]
+    return _alike(np.array(ends, np.intp).reshape(len(ends), len(rows)).T, rows)
+
+
+def between(values: Floats, ends: Sequence[int]) -> Floats:
+    """The part of (*free axes, *fixed axes, column) values at one group's nodes of the fixed axes."""
+    for a, pair in enumerate(np.reshape(ends, (-1, 2)), values.ndim - 1 - len(ends) // 2):
+        values = values.take(pair, axis=a)
+    return values
+
+
+def _by_columns(weights: Floats, rows: Ints) -> Iterator[tuple[tuple[int, ...], Ints]]:
+    """Group the stars of `rows` by the columns that choose their starts. No star affects another's choice."""
+    usual = np.arange(weights.shape[1])[:: -(-weights.shape[1] // _MOST_COLUMNS)]
+    has_most = 2 * np.count_nonzero(weights[np.ix_(rows, usual)], axis=1) > len(usual)
+    served = has_most | (len(usual) == weights.shape[1])
+    if served.any():
+        yield tuple(usual.tolist()), rows[served]
+    for pattern, own in _alike((weights[rows[~served]] > 0).astype(np.intp), rows[~served]):
+        used = np.flatnonzero(pattern)
+        yield tuple(used[:: -(-len(used) // _MOST_COLUMNS)].tolist()), own
+
+
+class Search:
+    """Finds starts on (*nodes, column) values. It keeps the cells' linear models from call to call."""
+
+    def __init__(self, axes: Sequence[Axis], values: Floats, free: Sequence[int]) -> None:
+        self.axes, self.free = axes, tuple(free)
+        self.values = values.transpose(*free, *(a for a in range(len(axes)) if a not in free), -1)
+        self._linearized = lru_cache(maxsize=32)(self._linearize)
+
+    def _linearize(
+        self, ends: tuple[int, ...], columns: tuple[int, ...], priors: tuple[int, ...]
+    ) -> tuple[Cells, Tree] | None:
+        """A prior counts as one more observed value, whose model is the parameter itself."""
+        table, nodes = between(self.values, ends)[..., columns], [self.axes[a].nodes for a in self.free]
+        own = [
+            np.broadcast_to(nodes[i].reshape(-1, *[1] * (table.ndim - i - 1)), (*table.shape[:-1], 1))
+            for i in priors
         ]
-        cells, data = _cells(np.concatenate([table, own], axis=-1), n), np.ix_(rows, [*used, *(priors - n)])
-        if len(cells.corner):
-            found = places[rows]
-            _search(
-                tuple(free),
-                cells,
-                Stars(stars.observed[data], stars.weights[data]),
-                np.ascontiguousarray(held[rows]),
-                found,
-            )
-            places[rows] = found
-    return np.stack(
-        [np.interp(places[..., i], np.arange(len(axes[a])), axes[a].nodes) for i, a in enumerate(free)], -1
-    )
+        return linearize(np.concatenate([table, *own], axis=-1), nodes, len(columns))
+
+    def starts(self, stars: Stars, fixed: dict[int, Floats], most: int, reach: Floats) -> Starts:
+        """Up to `most` starts a star, among the cells near its best score and all with scores to `reach`."""
+        count, n = len(reach), len(self.free)
+        weights, result = (
+            stars.weights[:, :-n],
+            Starts(np.full((count, most, n), np.nan), np.full(count, np.inf)),
+        )
+        held = np.array([2 * self.axes[a].locate(x)[1] - 1 for a, x in fixed.items()]).reshape(-1, count).T
+        priors = np.flatnonzero(stars.weights[:, -n:].any(axis=0))
+        for ends, group in by_fixed_nodes(self.axes, fixed, np.flatnonzero(weights.any(axis=1))):
+            for columns, rows in _by_columns(weights, group):
+                if (grid := self._linearized(ends, columns, tuple(priors))) is None:
+                    continue
+                data = np.ix_(rows, np.append(columns, priors - n))
+                some = Stars(stars.observed[data], stars.weights[data])
+                own = Starts(result.places[rows], result.untried[rows])
+                _search(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
+                result.places[rows], result.untried[rows] = own
+        for i, a in enumerate(self.free):
+            nodes = self.axes[a].nodes
+            result.places[..., i] = np.interp(result.places[..., i], np.arange(len(nodes)), nodes)
+        return result

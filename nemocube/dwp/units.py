@@ -68,7 +68,7 @@ def _parse(text: str) -> Any:
 
 
 def _is_logarithmic(unit: Any) -> bool:
-    return str(unit).startswith(("dex", "mag"))
+    return str(unit).startswith(("dex", "mag", "mmag"))
 
 
 def convert(name: Hashable, numbers: Any, given: Any, wanted: Any) -> Any:
