@@ -139,15 +139,17 @@ def _expectation(
 
 def _fed_by_bad_models(filler: Filler, expected: _Expectation) -> Bools:
     """The gaps that have a bad neighbour, or that relaxation links closely enough to one that has."""
-    fed = expected.bad.any(axis=1)
+    fed = np.asarray(expected.bad.any(axis=1))
     if isinstance(filler, Relaxer):
         for cluster in np.unique(filler.clusters[fed]):
             gaps = np.flatnonzero(filler.clusters == cluster)
             if len(gaps) > 1:
                 part = filler.part(gaps)
                 is_bad = np.isin(part.sources, expected.table[gaps][expected.bad[gaps]])
-                fed[gaps] |= np.abs(part.estimate(is_bad[:, None] * 1.0)[:, 0]) > _LEAST_INFLUENCE
-    return np.asarray(fed)
+                fed[gaps] |= (
+                    np.abs(part.estimate(is_bad[:, None].astype(np.float64))[:, 0]) > _LEAST_INFLUENCE
+                )
+    return fed
 
 
 @dataclass

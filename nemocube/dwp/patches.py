@@ -201,7 +201,7 @@ class _Graph:
 
         dtype = _float_type(self.base)
         for chunk, (index, nodes) in enumerate(block_slices(self.base.chunks[: self.empty.ndim])):
-            key = (self.name, *index, *columns)
+            key: Any = (self.name, *index, *columns)
             block = (self.base.name, *index, *columns)
             if chunk in self.puts or self.base.dtype != dtype:
                 places = self.puts.get(chunk, {})
