@@ -2,20 +2,21 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .. import schema
+from .. import schema, status
 from ..schema import UNPHYSICAL, Status
-from . import fillers, patches, roughness
-from .cube import choose, filled_nodes, grid_dims, holds_values, layout, model_names, sorted_axes
+from . import engine, fillers, patches, roughness
+from .cube import choose, grid_dims, layout, model_names, sorted_axes
 from .gaps import node_flags
 from .neighbours import matrix
 from .reference import to_space
-from .request import Operation, apply, assemble, derivatives, first, prepare
-from .weights import Bools, Floats
+from .request import Operation, Request, apply, assemble, derivatives, first, prepare
+from .weights import Axis, Bools, Floats
 
 _FILL_SHARE = 0.65  # of the adaptive method's own error; tuned by hiding models of Kurucz's 1993 grid
 
@@ -39,8 +40,8 @@ def _fill_errors(filler: Any, values: Floats, log: Bools) -> Floats:
 
 def _node_errors(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], space: str) -> xr.Variable:
     """Zero at computed nodes, NaN at missing ones, and an estimate at filled ones."""
-    variable, flags = cube.variables[name], _flags_without_a_pass(cube, name)
-    flags = node_flags(cube if flags is None else cube.assign(status=flags), name, dims)
+    variable = cube.variables[name]
+    flags = node_flags(cube, name, dims, read=False)
     order, values, log, _ = layout(cube, variable, flags.dims, space)
     filled = flags.values >= Status.FILLED_DIRECT
     filler = fillers.adapted(
@@ -57,19 +58,6 @@ def _node_errors(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], spa
         _fill_errors,
     )
     return xr.Variable(order, errors, variable.attrs).transpose(*variable.dims)
-
-
-def _flags_without_a_pass(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    """For a lazy variable without status, flags that take every node but the filled ones for computed.
-
-    A missing neighbour then shows as NaN, and drops out of the estimate.
-    """
-    if cube.variables[name].chunks is None or schema.status_of(cube, name) is not None:
-        return None
-    filled = filled_nodes(cube)
-    if filled is None:
-        return xr.Variable((), Status.CONVERGED)
-    return xr.Variable(filled.dims, np.where(filled.values, Status.FILLED_RELAXATION, Status.CONVERGED))
 
 
 def _as_errors(result: xr.Dataset) -> xr.Dataset:
@@ -94,6 +82,36 @@ def at_nodes(original: xr.Dataset, dims: Iterable[Hashable] | None, space: str) 
     )
 
 
+def _with_other_axes(request: Request, dims: Iterable[Hashable]) -> Request:
+    """The request with those of `dims` that it leaves out asked for at all their nodes, in the cube's order.
+
+    An estimate looks along every axis of the grid, whether or not the stars name it.
+    """
+    cube, query = request.cube, request.query
+    for dim in dims:
+        if dim in query.axes or dim not in cube.indexes or cube.sizes[dim] < 2:
+            continue
+        nodes = cube.variables[dim].values
+        if nodes.dtype.kind not in "fiu" or not np.isfinite(nodes).all() or not cube.indexes[dim].is_unique:
+            continue
+        cube, (axis,) = sorted_axes(cube, [dim])
+        query = replace(
+            query,
+            axes=query.axes | {dim: axis},
+            points=query.points | {dim: xr.Variable(dim, axis.nodes[nodes.argsort().argsort()])},
+            sizes=query.sizes | {dim: len(axis)},
+        )
+    return replace(request, cube=cube, query=query)
+
+
+def _inherited(
+    axes: Sequence[Axis], errors: Floats, log: Bools, coords: Sequence[Floats], *args: Any
+) -> Floats:
+    """The nodes' errors, interpolated linearly. Beyond an end they are those at the end."""
+    inside = [x.clip(axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
+    return engine.interpolate(axes, errors, log, inside, *args, orders=[(0,) * len(axes)], method="linear")
+
+
 def at_stars(
     cube: xr.Dataset,
     indexers: Mapping[Hashable, Any],
@@ -101,23 +119,41 @@ def at_stars(
     bounds: str,
     space: str,
 ) -> xr.Dataset:
-    request = prepare(cube, indexers, bounds, space)
-    cube, filled = request.cube, filled_nodes(request.cube)
-    operation = Operation(lambda names: roughness.estimate, 2, roughness.REACH)
-    step = f"interpolation error estimated in {', '.join(map(str, request.query.axes))}"
-    result = assemble(request, operation, first, derivatives([{}], "dwp"), step)
-    if filled is not None and filled.values.any():
-        dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in schema.AXES or dim in indexers])
-        cube, linear = sorted_axes(cube, dims)[0], derivatives([{}], "linear")
+    asked = prepare(cube, indexers, bounds, space)
+    dims = None if dims is None else grid_dims(cube, dims)
+    request = _with_other_axes(asked, dims or schema.AXES)
+    estimate = Operation(
+        lambda names: partial(roughness.estimate, names=tuple(names)),
+        outputs=2,
+        reach=roughness.REACH,
+        sloped=frozenset(request.query.axes),  # so that a star on a node gets that node's neighbours too
+    )
+    plain = derivatives([{}], "dwp")
+    step = f"interpolation error estimated in {', '.join(map(str, asked.query.axes))}"
+    if len(request.query.axes) == len(asked.query.axes):
+        result = assemble(asked, estimate, first, plain, step)
+    else:
+        # Only the stars that were asked for are labelled, and refused if they lack a model.
+        result = assemble(asked, replace(plain, gives_models=False), first, plain, step)
+        unchecked = replace(request, bounds="nan")
         for name in result.data_vars:
-            if set(dims) <= set(cube.variables[name].dims) and holds_values(name, cube.variables[name]):
-                inherited = first(
-                    apply(replace(request, cube=cube), _node_errors(cube, name, dims, space), linear)
-                )
-                kept = {dim: result[dim].values for dim in dims if dim not in indexers}  # in the user's order
-                inherited = (
-                    xr.DataArray(inherited, {dim: cube[dim].values for dim in kept}).sel(kept).variable
-                )
-                own = result.variables[name]
-                result[name] = own.copy(data=((own**2 + inherited**2) ** 0.5).data)
+            value = result.variables[name]
+            error = first(apply(unchecked, request.cube.variables[name], estimate, name))
+            result[name] = value.copy(data=error.where(value.notnull()).transpose(*value.dims).data)
+    _add_fill_errors(result, request, dims)
     return _as_errors(result)
+
+
+def _add_fill_errors(result: xr.Dataset, request: Request, dims: Sequence[Hashable] | None) -> None:
+    """Add in quadrature what the stars inherit from filled models."""
+    cube = request.cube
+    filled = status.filled_nodes(cube)
+    if filled is None or not filled.values.any():
+        return
+    dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in (*schema.AXES, *request.query.axes)])
+    operation = Operation(lambda names: _inherited, reach=0)
+    for name in result.data_vars:
+        if set(dims) <= set(cube.variables[name].dims):
+            inherited = first(apply(request, _node_errors(cube, name, dims, request.space), operation))
+            own = result.variables[name]
+            result[name] = own.copy(data=((own**2 + inherited**2) ** 0.5).data)

@@ -1,4 +1,4 @@
-"""`python -m tests.accuracy`: measure the tables of docs/accuracy.md, and write them there.
+"""`python -m tests.accuracy [TABLE ...]`: measure all or the named tables of docs/accuracy.md anew.
 
 It needs the folder of real ATLAS9 files in NEMOCUBE_REFERENCE_DATA, and the atlas9 extra.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import nemocube as nc
 
 from ..pages import markdown, replace_block
-from . import trials
+from . import groups, trials
 from .trials import calibration, hidden_models, pooled, summary, thinned
 
 
@@ -66,22 +66,44 @@ def millimag(reference):
     return markdown(["Teff, K", "b-y", "m1", "c1", "Linear, all three"], rows)
 
 
-def estimates(reference):
-    def cell(errors, estimated):
-        share, ratio = calibration(errors, estimated)
-        text = f"{share:.1%}, {ratio:.1f}"
-        return text if share >= 0.9 and ratio < 4 else f"**{text}**"
+def marked(share, ratio):
+    text = f"{share:.1%}, {ratio:.1f}"
+    return text if share >= 0.9 and ratio < 4 else f"**{text}**"
 
-    rows = {}
+
+def estimates(reference):
+    methods, rows = ("direct", "relaxation", "adaptive"), []
     for case in trials.FILLED:
-        rows[*case, None] = [
-            cell(*pooled(hidden_models(reference, *case, m))) for m in ("direct", "relaxation", "adaptive")
-        ] + [""]
+        cells = [marked(*calibration(*pooled(hidden_models(reference, *case, m)))) for m in methods]
+        rows.append(label(*case) + cells)
+    return markdown(["Grid", "Value", *(f"`{method}`" for method in methods)], rows)
+
+
+def thinned_estimates(reference):
+    rows = []
     for case in trials.THINNED:
         left_out, errors, estimated, *_ = thinned(reference, *case)
-        rows.setdefault(case, [""] * 4)[3] = cell(errors[left_out], estimated[left_out])
-    header = ["Grid", "Value", "`direct`", "`relaxation`", "`adaptive`", "Thinned grid"]
-    return markdown(header, [label(*case) + cells for case, cells in rows.items()])
+        rows.append([*label(*case), marked(*calibration(errors[left_out], estimated[left_out]))])
+    return markdown(["Grid", "Value", "Thinned grid"], rows)
+
+
+def places(reference):
+    rows = []
+    for name, what, how in groups.ALL_AXES + groups.BETWEEN:
+        found, cells = groups.by_group(reference, name, what, how), []
+        for kind in ("first", "last", "ragged", "inner", "hot"):
+            own = np.array([figures for group, figures in found.items() if group.startswith(kind)])
+            cells.append(marked(own[:, 0].min(), own[:, 1].max()) if own.size else "")
+        grid, value = label(name, what)
+        rows.append([grid if how == "all" else f"{grid}, {how}", value.split(",")[0], *cells])
+    return markdown(
+        ["Grid", "Value", "First cells", "Last cells", "Ragged edges", "Inner", "Above 10000 K"], rows
+    )
+
+
+def vega(reference):
+    cells = [marked(*groups.vega(reference, what)) for what in (*trials.STRUCTURE, "flux")]
+    return markdown(["Temperature", "Gas pressure", "Flux"], [cells])
 
 
 def fits(reference):
@@ -115,7 +137,21 @@ if __name__ == "__main__":
     if not os.environ.get("NEMOCUBE_REFERENCE_DATA"):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", nc.NemocubeWarning)
-    for table in (filling, thinning, millimag, estimates, fits, audits):
+    tables = (
+        filling,
+        thinning,
+        millimag,
+        estimates,
+        thinned_estimates,
+        places,
+        vega,
+        fits,
+        audits,
+    )
+    by_name = {table.__name__: table for table in tables}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"There is no table {', '.join(unknown)}. Choose from {', '.join(by_name)}.")
+    for table in map(by_name.get, sys.argv[1:] or by_name):
         text = table(Path(os.environ["NEMOCUBE_REFERENCE_DATA"]))
-        print(text, end="\n\n")
+        print(text, end="\n\n", flush=True)
         replace_block("accuracy.md", table.__name__, text)

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 
-from . import trials
+from . import groups, trials
 from .trials import calibration, hidden_models, pooled, summary, thinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemocube.errors.NemocubeWarning")
+
+# The groups whose share docs/accuracy.md reports as under 90 %.
+KNOWN_LOW = {("phoenix", "all"): {"first logg"}, ("ck04", groups.HALF_DEX): {"last mh", "hot"}}
+TIGHT = [("kurucz1993", what) for what in (*trials.STRUCTURE, "flux")]
 
 
 @pytest.mark.parametrize("case", trials.FILLED, ids=" ".join)
@@ -25,6 +29,18 @@ def test_adaptive_beats_direct_and_both_know_their_errors(reference, case):
 )
 def test_a_thinned_grid_beats_linear_interpolation_and_knows_its_errors(reference, case):
     left_out, ours, estimates, linear, _ = thinned(reference, *case)
-    assert np.median(ours[left_out]) < 0.6 * np.median(linear[left_out])
+    gain = 0.7 if case[0] == "phoenix" else 0.6  # its models scatter more, which no interpolant follows
+    assert np.median(ours[left_out]) < gain * np.median(linear[left_out])
     share, ratio = calibration(ours[left_out], estimates[left_out])
     assert share >= 0.9 and ratio < 4
+
+
+@pytest.mark.parametrize("case", groups.ALL_AXES + groups.BETWEEN, ids=" ".join)
+def test_estimates_hold_in_end_cells_inner_cells_and_hot_models(reference, case):
+    found = groups.by_group(reference, *case)
+    low = {group for group, (share, _) in found.items() if share < 0.9}
+    assert found and low <= KNOWN_LOW.get((case[0], case[2]), set())
+    assert min(share for share, _ in found.values()) > 0.7
+    # On the smoother grids, thinned along all axes, the estimates are generous: docs/accuracy.md shows where.
+    limit = 7 if case[2] == "all" and case[:2] not in TIGHT else 4
+    assert max(ratio for _, ratio in found.values()) < limit

@@ -26,8 +26,17 @@ def grid(reference, name):
     )
 
 
+@cache
+def phoenix(reference):
+    """PHOENIX's lambda F_lambda over Teff, log g, [M/H] and alpha, marked for log space as fluxes are."""
+    table = xr.load_dataset(reference / "spectra" / "phoenix_four_axes.nc").log_lambda_flux
+    return (10**table).rename("flux").drop_attrs().assign_attrs({nc.schema.SPACE: "log"})
+
+
 def values(reference, name, what):
     """One kind of value of a grid, over the four axes and one more dim."""
+    if name == "phoenix":
+        return phoenix(reference).sel(logg=REGION["logg"], wavelength=slice(300, 1000, 4))
     cube = grid(reference, name)
     if what == "uvby":
         return cube.color_index.sel(color=UVBY)
@@ -142,4 +151,5 @@ FILLED[2:2] = [("kurucz1993", "uvby")]
 FILLED += [("kurucz_vmicro", "uvby")]
 THINNED = [("kurucz1993", what, None) for what in (*STRUCTURE, "flux", "uvby")]
 THINNED += [("ck03", what, None) for what in STRUCTURE] + [("ck04", "flux", ("teff", "logg"))]
+THINNED += [("phoenix", "flux", None)]
 THINNED += [("kurucz_vmicro", what, axes) for axes in (None, ("vmicro",)) for what in (*STRUCTURE, "uvby")]

@@ -38,6 +38,43 @@ def test_extrapolation_is_less_certain_the_further_it_goes():
     assert (np.diff(errors) > 0).all()
 
 
+@pytest.mark.parametrize("values", [[0, 1, 4, 9], [1, 2, 3, 4], [5, 1, 4, 2], [3, 1, 2], [1, 2]])
+def test_beyond_an_end_the_estimate_is_positive_and_grows_however_it_is_asked_for(values):
+    line = xr.DataArray(np.array(values, float), {"x": range(len(values))})
+    for x in (len(values) - 1 + np.array([0, 0.1, 1, 2, 5]), -np.array([0, 0.1, 1, 2, 5])):
+        errors = line.dwp.error(x=x, bounds="extrapolate").values
+        assert errors[0] == 0 and (np.diff(errors) > 0).all()
+        assert_allclose([line.dwp.error(x=one, bounds="extrapolate") for one in x], errors)
+        assert_allclose(line.chunk(x=1).dwp.error(x=x, bounds="extrapolate"), errors)
+
+
+def test_the_estimate_grows_while_an_extrapolated_flux_dies_away():
+    flux = xr.DataArray([1, 0.2, 1e-2, 1e-4, 1e-7], {"x": range(5)}, attrs={nc.schema.SPACE: "log"})
+    assert (np.diff(flux.dwp.error(x=[4, 4.2, 5, 6, 8], bounds="extrapolate")) > 0).all()
+
+
+def test_an_axis_that_the_stars_leave_out_counts_as_if_asked_for_at_its_nodes():
+    grid = random_grid(3, (12, 7, 6), columns=2, holes=0.05).rename(x0="teff", x1="logg", x2="mh")
+    grid = grid.isel(logg=[3, 0, 1, 6, 2, 5, 4])
+    mh = grid.mh.values[:-1] + 0.3 * np.diff(grid.mh)
+    whole = grid.dwp.error(teff=grid.teff.values, logg=grid.logg.values, mh=mh, bounds="nan")
+    assert (whole > 0).mean() > 0.7
+    for source in (grid, grid.chunk(teff=5, mh=3)):
+        xr.testing.assert_allclose(source.dwp.error(mh=mh).compute(), whole)
+    one = grid.chunk(teff=1).dwp.error(teff=grid.teff.item(6), mh=mh, bounds="nan")
+    assert_allclose(one, whole.isel(teff=6))
+
+
+@pytest.mark.parametrize("cell", [0, 3, 6])
+def test_the_estimate_covers_the_scatter_of_models_in_end_cells_and_inner_ones(cell):
+    x, y = np.arange(15.0), np.arange(400.0)
+    noise = np.random.default_rng(0).normal(0, 0.01, (15, 400))
+    truth = xr.DataArray(np.sin(x / 9)[:, None] + y / 100 + noise, {"x": x, "y": y})
+    thin, stars = truth[::2], {"x": 2 * cell + 1, "y": y}
+    true, error = abs(thin.dwp.interp(stars) - truth.sel(stars)), thin.dwp.error(stars)
+    assert (true < 2 * error).mean() > 0.9 and error.median() < 4 * true.median()
+
+
 @pytest.mark.parametrize("method", ["direct", "relaxation", "adaptive"])
 def test_filled_nodes_carry_an_estimate(small, method):
     full = small.dwp.fill_gaps(method)
