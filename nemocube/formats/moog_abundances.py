@@ -75,15 +75,29 @@ def _per_total(solar: Sequence[float | None]) -> Floats:
 
 
 _MOOG_SUN = Sun(0.92, 10.93, _per_total(_ASPLUND_2009))
+_GREVESSE_SAUVAL_SUN = Sun(0.92, 10.93, np.array(DEFAULT_METALS))
+_CASTELLI_SUN = Sun(
+    0.92, 10.93, _per_total([_CASTELLI_UPDATES.get(z, old) for z, old in enumerate(_ANDERS_GREVESSE, 3)])
+)
 _SUNS = (
-    Sun(0.92, 10.93, np.array(DEFAULT_METALS)),
+    _GREVESSE_SAUVAL_SUN,
     Sun(0.911, 10.99, _per_total(_ANDERS_GREVESSE)),
-    Sun(
-        0.92, 10.93, _per_total([_CASTELLI_UPDATES.get(z, old) for z, old in enumerate(_ANDERS_GREVESSE, 3)])
-    ),
+    _CASTELLI_SUN,
     Sun(0.92, 10.93, _per_total(_ASPLUND_2005)),
     _MOOG_SUN,
 )
+
+
+def _interpolated_sun(metals: Floats) -> Sun:
+    """The Sun of a mixture from between Castelli's alpha-enhanced models at [M/H] -4 and her others.
+
+    Those start from different Suns, and a model between them starts from a blend of the two.
+    """
+    first = _GREVESSE_SAUVAL_SUN
+    step = _CASTELLI_SUN.metals - first.metals
+    telling = np.abs(step) > 0.05
+    weight = np.median((metals - first.metals)[telling] / step[telling])
+    return first._replace(metals=first.metals + np.clip(weight, -0.5, 1.5) * step)
 
 
 def _own_sun(metals: Floats) -> Sun:
@@ -93,7 +107,7 @@ def _own_sun(metals: Floats) -> Sun:
         excess = (metals - sun.metals)[sun.metals > _TRACE]
         return int((np.abs(excess - np.median(excess)) < _SAME).sum())
 
-    return max(_SUNS, key=agreeing)
+    return max((*_SUNS, _interpolated_sun(metals)), key=agreeing)
 
 
 def changed_elements(metals: Floats) -> list[int]:
