@@ -52,6 +52,10 @@ CAVEATS = {
     "walraven": "Kurucz's Walraven indices are unreliable: his program reads only part of each passband",
     "hbeta": "The tables' H-beta comes from line profiles, and differs from H-beta synthesized from fluxes",
 }
+_CASTELLI_COUSINS_CAVEAT = (
+    "Castelli's Cousins indices differ from those synthesized from her fluxes, by up to 0.09 mag in V-R "
+    "and 0.07 in V-I: do not mix the two"
+)
 _ROW = re.compile(r"[ \t]*(\d{1,9})(?:[ \t]+(\d{4,6}))?\.?(?=[ \t-])(.*)")
 
 
@@ -114,7 +118,7 @@ def _recognise(headings: tuple[str, ...]) -> _Kind:
     labels = tuple(f"{system}:{_RENAMED.get(index, index)}" for index in kept)
     if system == "walraven":
         labels += tuple(f"{label}_paper" for label in labels)
-    caveat = "" if indices == _CASTELLI_COUSINS else CAVEATS.get(system, "")
+    caveat = _CASTELLI_COUSINS_CAVEAT if indices == _CASTELLI_COUSINS else CAVEATS.get(system, "")
     return _Kind(system, tuple(index.upper() for index in kept), labels, caveat)
 
 

@@ -20,7 +20,7 @@ READ_DECK = re.compile(r"EAD[ \t]+DECK(?P<six>6?)[ \t]*(?P<layers>\d{1,9})\b(?P<
 # ATLAS's older card, READ DECK without the 6, has the radiation pressure in column 6.
 _OLDER_HEADINGS = "RHOX,T,P,XNE,ABROSS,PRAD,VTURB"
 TITLE = re.compile(r"\s*T?ITLE(.*)")
-_SCALE = re.compile(rf"BUNDANCE[ \t]+SCALE[ \t]*({text.DECIMAL}(?:E[-+]?\d\d?)?(?![\d.,]))?")
+_SCALE = re.compile(rf"BUNDANCE[ \t]+SCALE[ \t]*({text.NUMBER}(?![.,]))?")
 _PRADK = re.compile(r"\s*P?RADK0?(.*)")
 _SWITCH = r"(ON|OFF)((?:[ \t]+[-\d.]+)*)"
 _CONVECTION = re.compile(rf"ONVECTION[ \t]+{_SWITCH}(?:\s+T?URBULENCE[ \t]+{_SWITCH})?")
@@ -138,9 +138,9 @@ def _pradk(tail: str, line: int) -> float:
 def _scale(controls: str) -> float | None:
     """The factor on the last ABUNDANCE SCALE card, if there is one."""
     factors = _SCALE.findall(controls)
-    if factors and not (factors[-1] and float(factors[-1]) >= 0):
+    if factors and not (factors[-1] and 0 <= text.number(factors[-1]) < math.inf):
         raise Damaged("the ABUNDANCE SCALE card has no readable factor")
-    return float(factors[-1]) if factors else None
+    return text.number(factors[-1]) if factors else None
 
 
 @lru_cache(maxsize=64)

@@ -35,6 +35,8 @@ _HEADINGS = {
 _QUANTITY = {heading: name for name, headings in _HEADINGS.items() for heading in headings}
 _BOLTZMANN = 1.380649e-16  # erg / K
 _MOST_KM_PER_S = 100  # a turbulent velocity below this is not in cm/s
+# Gas this hot, at the bottom of an atmosphere, has far more electrons per cm^3 than this.
+_HOT, _FEWEST_ELECTRONS = 5000, 1e7
 
 
 def total_flux(teff: float) -> float:
@@ -58,6 +60,7 @@ def read(table: Floats, headings: str, teff: float) -> tuple[tuple[str, ...], Fl
         columns = {name: column[::-1] for name, column in columns.items()}
         notes.append(Note("columns", "its layers run from the bottom up, and were turned round"))
     notes += _convert(columns, teff)
+    notes += _check_electrons(columns)
     _name_convective_column(columns, teff)
     labels = tuple(name for name in _HEADINGS if name in columns)
     is_unchanged = not notes and names in (labels, COLUMNS[: len(names)])
@@ -119,6 +122,18 @@ def _convert(columns: dict[str, Floats], teff: float) -> list[Note]:
         columns["radiative_flux"] = columns["radiative_flux"] * total_flux(teff)
         done.append("its FLXRAD is a share of the total flux, and was multiplied by that")
     return [Note("columns", message) for message in done]
+
+
+def _check_electrons(columns: dict[str, Floats]) -> list[Note]:
+    """Notice an electron pressure or a logarithm in the place of the electron density."""
+    temperature, electrons = columns["temperature"].item(-1), columns["electron_density"].item(-1)
+    if not (temperature > _HOT and electrons < _FEWEST_ELECTRONS):
+        return []
+    message = (
+        f"its XNE is {electrons:.3g} at {temperature:g} K, too low for an electron density, and is kept; "
+        "if the column is an electron pressure, head it PE"
+    )
+    return [Note("columns", message)]
 
 
 def _name_convective_column(columns: dict[str, Floats], teff: float) -> None:

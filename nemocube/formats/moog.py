@@ -21,9 +21,11 @@ SIGNATURE = re.compile(rf"\s{{0,80}}({_TYPE})[ \t]*\n{{1,2}}.*\n\s{{0,80}}[A-Z =
 _REAL = rf"{text.DECIMAL}(?:[DE][-+]?\d\d?)?"
 _HEADER = re.compile(rf"\s*({_TYPE})[ \t]*\n{{1,2}}?(.*)\n\s{{0,80}}[A-Z =]{{0,20}}(\d{{1,9}})[ \t]*\n")
 _WAVELENGTH = re.compile(rf"\s{{0,80}}{_REAL}[ \t]*\n")
-_TEFF = re.compile(rf"TEFF[ =:]{{0,9}}({text.DECIMAL})")
-_LOGG = re.compile(rf"(?:GRAVITY|LOG ?G)[ =:]{{0,9}}({text.DECIMAL})")
-_SLASHED = re.compile(rf"(?<![\d.])(\d{{4,5}})\.?\d?/ *({text.DECIMAL})/(?: *({text.DECIMAL}))?")
+_TEFF = re.compile(rf"T_?EFF[ =:]{{0,9}}({text.NUMBER})")
+_LOGG = re.compile(rf"(?:GRAVITY|LOG[ _]?(?:G|\(G\)))[ =:]{{0,9}}({text.NUMBER})")
+# Teff/log g/[M/H]. A log g without a decimal point has one digit, which tells it from a date's month.
+_SLASHED = re.compile(rf"(?<![\d./])(\d{{4,5}}(?:\.\d*)?)/ *([-+]?(?:\d?\.\d+|\d\.?))/(?: *({text.NUMBER}))?")
+_LEAST_TEFF = 100  # a smaller number in a title is not in K
 _NATOMS = re.compile(rf"NATOMS?[ \t=]*(\d{{1,9}})[ \t,]+({_REAL})(?:[ \t].*)?(\n|\Z)")
 
 _BOLTZMANN = 1.380649e-16  # erg / K
@@ -53,7 +55,7 @@ def _electron_density(column: Floats, temperature: Floats) -> Floats:
 
 
 class _Composition(NamedTuple):
-    mh: float
+    mh: float | None
     elements: dict[int, float]
     notes: tuple[Note, ...] = ()
 
@@ -69,7 +71,11 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     teff, logg, title_mh = _star(header[2])
     speed_lines, natoms, rest = tail.partition("NATOM")
     speeds = _speeds(speed_lines, len(table), line)
-    mh, elements, notes = _composition(natoms + rest, title_mh, line + speed_lines.count("\n"))
+    line += speed_lines.count("\n")
+    if natoms:
+        mh, elements, notes = _composition(natoms + rest, title_mh, line)
+    else:
+        mh, elements, notes = _without_natoms(header[2], title_mh, speed_lines, line)
 
     # MOOG obeys the lines after the layers, whatever the title or a seventh column says.
     title = text.read_title(header[2])._replace(mh=mh, vmicro=None)
@@ -85,7 +91,7 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
         table,
         mh=mh,
         vmicro=round(speeds.item(len(speeds) // 2), 6),
-        cards=_cards(elements, mh) if elements else None,
+        cards=_cards(elements, mh) if elements and mh is not None else None,
         notes=notes,
     )
 
@@ -129,11 +135,19 @@ def _speeds(lines: str, layers: int, line: int) -> Floats:
     return np.resize(speeds, layers) / (1 if speeds[0] < 100 else _CM_PER_KM)
 
 
+def _without_natoms(title: str, title_mh: float | None, speed_lines: str, line: int) -> _Composition:
+    """A file that ends with its microturbulence. Nothing in it tells an old file from a cut one."""
+    if "NEMOCUBE" in title:
+        raise Damaged("the MOOG model is cut short: nemocube wrote it with a NATOMS line", line)
+    remark = "it ends before NATOMS, as old MOOG models do, or is cut; "
+    remark += "it states no [M/H]" if title_mh is None else f"its title gives mh={title_mh:g}"
+    if not speed_lines[-1].isspace():
+        remark += f"; its last number, {speed_lines.split()[-1]}, has no line end and may have lost digits"
+    return _Composition(title_mh, {}, (Note("abundances", remark),))
+
+
 def _composition(lines: str, title_mh: float | None, line: int) -> _Composition:
     """What the NATOMS line and those after it say."""
-    if not lines and title_mh is not None:
-        remark = f"it ends before NATOMS, as old MOOG models do, or is cut; its title gives mh={title_mh:g}"
-        return _Composition(title_mh, {}, (Note("abundances", remark),))
     natoms = _NATOMS.match(lines)
     # A last line without a line end may have lost digits, unless the title confirms them.
     mh = fortran.numbers(natoms[2], line)[0] + 0.0 if natoms else None
@@ -179,12 +193,19 @@ def _cards(elements: Mapping[int, float], mh: float) -> Cards:
 
 
 def _star(title: str) -> tuple[float | None, float | None, float | None]:
-    """Teff, log g and [M/H], as far as the title gives them."""
-    mh = text.read_title(title).mh
-    if slashed := _SLASHED.search(title):
-        return float(slashed[1]) or None, float(slashed[2]), float(slashed[3]) + 0.0 if slashed[3] else mh
-    teff, logg = _TEFF.search(title), _LOGG.search(title)
-    return float(teff[1]) if teff and float(teff[1]) > 0 else None, float(logg[1]) if logg else None, mh
+    """Teff, log g and [M/H], as far as the title gives possible ones. Named values come first."""
+    named = [match and text.number(match[1]) for match in (_TEFF.search(title), _LOGG.search(title))]
+    teff, logg, mh = *named, text.read_title(title).mh
+    slashed = _SLASHED.search(title)
+    is_date = slashed and re.fullmatch(r"(19|20)\d\d/\d/\d\d?", slashed[0])
+    if teff is None and slashed and not is_date:
+        teff, logg = text.number(slashed[1]), text.number(slashed[2])
+        mh = text.number(slashed[3]) if slashed[3] else mh
+    return (
+        teff if teff is not None and _LEAST_TEFF <= teff < 1e8 else None,
+        logg if logg is not None and abs(logg) < 20 else None,
+        mh if mh is not None and abs(mh) < 30 else None,
+    )
 
 
 def render(title: str, table: Floats, speeds: Floats, mh: float, elements: Mapping[int, float]) -> str:

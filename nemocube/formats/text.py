@@ -16,11 +16,12 @@ MAX_RECORD = 32 * 2**20  # characters of one model; an ATLAS deck has 10,000
 _PIECE = 2**20
 
 DECIMAL = r"[-+]?(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
-_REAL = rf"{DECIMAL}(?:E[-+]?\d\d?)?"
+# A whole number in any notation, and never its beginning, such as the 4 of 4,25 or the 1.0 of 1.0D-01.
+NUMBER = rf"{DECIMAL}(?:[DE][-+]?\d{{1,3}})?(?!\.?\d|,\d|\.?[DE][-+]?\d)"
 # Some copies have lost the first character of every line.
-START = re.compile(rf"[ \t]{{0,80}}T?EFF[ \t=]*({_REAL})[ \t,]*GRAVITY[ \t=]*({_REAL})(?![\d.,])")
+START = re.compile(rf"[ \t]{{0,80}}T?EFF[ \t=]*({NUMBER})[ \t,]*GRAVITY[ \t=]*({NUMBER})(?![.,])")
 _MH = re.compile(
-    rf"\[(?:M|FE)/H\][ =:]{{0,4}}({DECIMAL})(A?)|\[ {{0,3}}({DECIMAL}) ?(A?)(?=[\]\d]| [A-Z]| *$)"
+    rf"\[(?:M|FE)/H\][ =:]{{0,4}}({NUMBER})(A?)|\[ {{0,3}}({DECIMAL}) ?(A?)(?=[\]\d]| [A-Z]| *$)"
 )
 _VMICRO = re.compile(rf"\bV(?:TURB|MICRO|MIC|T)[ =:]{{0,4}}({DECIMAL})(?![\d.,E])")
 _MIXING_LENGTH = re.compile(rf"\bL/H[ =:]{{0,4}}({DECIMAL})")
@@ -36,6 +37,11 @@ class Record(NamedTuple):
     logg: float
     rest: str  # what follows log g on the TEFF line
     body: str
+
+
+def number(word: str) -> float:
+    """The value of what NUMBER matched."""
+    return float(word.replace("D", "E")) + 0.0
 
 
 def pieces(stream: IO[bytes], head: bytes) -> Iterator[str]:
@@ -105,9 +111,9 @@ def record(line: int, section: str) -> Record:
     """Split a model's section into its TEFF line and the rest."""
     first, _, body = section.partition("\n")
     match = START.match(first)
-    if match is None or not (0 < float(match[1]) < 1e8 and abs(float(match[2])) < 100):
+    if match is None or not (0 < number(match[1]) < 1e8 and abs(number(match[2])) < 100):
         raise Damaged(f"{first.strip()[:60]!r} gives no possible Teff and log g", line)
-    return Record(line, float(match[1]), float(match[2]) + 0.0, first[match.end() :], body)
+    return Record(line, number(match[1]), number(match[2]), first[match.end() :], body)
 
 
 @lru_cache(maxsize=256)
@@ -122,7 +128,7 @@ def read_title(text: str) -> Title:
     length = _MIXING_LENGTH.search(text)
     new = re.search("NEW ?ODF|ODFNEW", text)
     return Title(
-        mh=float(mh[1] or mh[3]) + 0.0 if mh else 0.0 if "SOLAR MODEL" in text else None,
+        mh=number(mh[1] or mh[3]) if mh else 0.0 if "SOLAR MODEL" in text else None,
         vmicro=float(vmicro[1]) if vmicro else None,
         alpha=bool(mh and (mh[2] or mh[4])),
         reference=KURUCZ_1993 if "SDSC" in text else CASTELLI_2003 if new else "",

@@ -56,6 +56,7 @@ def assemble(entries: Sequence[Entry], log_tau: Floats, lazy: bool | None, repor
         cube.update(cards.variables(groups["structure"], indices[members["structure"]], axes, report))
     if "color" in cube.dims and color_table.BC_LABEL in cube.indexes["color"]:
         cube = _with_corrections(cube)
+        report.warnings.append(color_table.BC_SCALE)
         have = [color_table.BC_LABEL in entry.model.labels for entry in entries]
         present["bolometric_correction"] = np.zeros(shape, bool)
         present["bolometric_correction"][tuple(indices[have].T)] = True

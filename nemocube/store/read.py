@@ -145,8 +145,6 @@ def _build(entries: Sequence[Entry], report: Report, options: Options, subgrid: 
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
     cube = assemble(entries, log_tau, options.lazy, report)
-    if "bolometric_correction" in cube:
-        report.warnings.append(cube["bolometric_correction"].attrs["comment"])
     if subgrid:
         cube.attrs["subgrid"] = subgrid
     if subgrid in NEMO_SUBGRIDS:
@@ -213,7 +211,8 @@ def read_model(path: PathLike, **node: float) -> xr.Dataset:
 
     Args:
         path: The file, which may be compressed.
-        **node: Any of the four parameters, to pick one model from a file that holds several.
+        **node: Any of the four parameters, to pick one model from a file that holds several. `mh`
+            and `vmicro` also give the value where the file states none.
 
     Returns:
         The model, with scalar `teff`, `logg`, `mh` and `vmicro` like a result of `.dwp.interp`. One
@@ -233,12 +232,27 @@ def read_model(path: PathLike, **node: float) -> xr.Dataset:
     notes = Report()
     identify.mark_sets(found.entries)
     identify.identify(found.entries, {"mh": None, "vmicro": None}, notes)
+    _supply_unstated(found.entries, node, notes)
     entry = _pick(found.entries, node, path)
     report = Report([note for note in notes.notes if note[0] in (entry.where, entry.source.at())])
     _, log_tau = settle.on_common_depths([entry], report)
     model = assemble([entry], log_tau, False, report).drop_vars("status").squeeze(schema.AXES)
     report.issue_warnings()
     return model.assign_attrs({REPORT_ATTR: report.text()})
+
+
+def _supply_unstated(entries: Sequence[Entry], node: dict[str, float], report: Report) -> None:
+    """Give the models the [M/H] or microturbulence asked for, if none of them has one."""
+    given = Options(mh=node.get("mh"), vmicro=node.get("vmicro"))
+    for i, value in ((2, given.mh), (3, given.vmicro)):
+        if value is None or not all(math.isnan(entry.node[i]) for entry in entries):
+            continue
+        for entry in entries:
+            teff, logg, mh, vmicro = (*entry.node[:i], float(value), *entry.node[i + 1 :])
+            entry.node = (teff, logg, mh, vmicro)
+            report.note(
+                entry.where, "assumed", f"{schema.AXES[i]} is not stated; {value:g} is the value given"
+            )
 
 
 def _pick(entries: Sequence[Entry], node: dict[str, float], path: PathLike) -> Entry:

@@ -140,7 +140,14 @@ def test_castellis_tables_against_colours_of_her_fluxes(reference):
     assert offset.count() > 30 and abs(offset + 0.127).max() < 0.003
 
 
+def test_castellis_cousins_tables_warn(reference):
+    with pytest.warns(nc.NemocubeWarning, match="Castelli's Cousins"):
+        cube = nc.read_grid(reference / "castelli_colors/coubesp00k2odfnew.dat.gz")
+    assert "0.09 mag" in cube.color_index.attrs["caveats"]
+
+
 def test_a_row_of_castellis_ubv(reference):
-    sun = nc.read_model(reference / "castelli_colors/ubvp00k2odfnew.dat.gz", teff=5750, logg=4.5)
+    with pytest.warns(nc.NemocubeWarning, match=r"0\.13 mag below"):
+        sun = nc.read_model(reference / "castelli_colors/ubvp00k2odfnew.dat.gz", teff=5750, logg=4.5)
     assert sun.color_index.to_series().to_dict() == {"ubv:U-B": 0.181, "ubv:B-V": 0.676, "ubv:B-V_H": 0.66}
     assert sun.bolometric_correction.sel(band="ubv:V") == -0.201

@@ -82,8 +82,9 @@ def test_moog_leaves_unknown_what_it_does_not_state(read):
 
 
 def test_colour_rows_with_fused_fields_and_reddening(read):
-    assert read(samples.COLORS, teff=50000).color_index.values.tolist() == [-1.1, -0.3]
-    assert read(samples.COLORS, teff=5000).color_index.sel(color="ubv:B-V") == 0.9
+    with pytest.warns(nc.NemocubeWarning, match="bolometric corrections are as the tables print them"):
+        assert read(samples.COLORS, teff=50000).color_index.values.tolist() == [-1.1, -0.3]
+        assert read(samples.COLORS, teff=5000).color_index.sel(color="ubv:B-V") == 0.9
 
 
 SAVED_AS = {
@@ -146,6 +147,11 @@ def test_a_cut_anywhere_is_an_error_or_loses_no_value(name):
         try:
             (model,) = detect.parse(io.BytesIO(content[:length]))
         except nc.FormatError:
+            continue
+        if name == "moog" and b"NATOMS" not in content[:length]:  # as an older file ends, so it warns
+            assert model.mh is None and "or is cut" in model.notes[0][1]
+            assert model.vmicro == whole.vmicro or "may have lost digits" in model.notes[0][1]
+            np.testing.assert_array_equal(model.values[:, :6], whole.values[:, :6])
             continue
         np.testing.assert_array_equal(model.values, whole.values)
         np.testing.assert_equal((model.mh, model.vmicro, model.pradk), (whole.mh, whole.vmicro, whole.pradk))

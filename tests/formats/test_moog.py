@@ -82,8 +82,51 @@ def test_other_types_are_refused_by_name(read, kind):
 def test_an_older_file_takes_its_metallicity_from_the_title(read):
     with pytest.warns(nc.NemocubeWarning, match="ends before NATOMS"):
         assert star(read(text(end="   1.5\n"))) == (5000, 4, -0.25, 1.5)
-    with pytest.raises(nc.FormatError, match=r"states no \[M/H\].*NATOMS"):
-        read(text(end="   1.5\n", title="Teff= 5000 log g= 4.0"))
+
+
+def test_an_older_file_without_a_metallicity_gets_nan_or_the_one_given(read, tmp_path):
+    with pytest.warns(nc.NemocubeWarning, match=r"or is cut; it states no \[M/H\]"):
+        assert_allclose(star(read(text(end="   1.5\n", title="Teff=5000 logg=4"))), (5000, 4, np.nan, 1.5))
+        assert star(nc.read_model(tmp_path / "model", mh=-1)) == (5000, 4, -1, 1.5)
+        assert nc.read_grid(tmp_path, mh=-1).mh.values.tolist() == [-1]
+    with pytest.raises(nc.FormatError, match="Pass mh="):
+        nc.read_grid(tmp_path)
+
+
+def test_a_stated_metallicity_is_not_replaced(read, tmp_path):
+    read(text())
+    with pytest.raises(nc.InputError, match="0 models with mh=-1"):
+        nc.read_model(tmp_path / "model", mh=-1)
+
+
+def test_a_cut_file_does_not_pass_for_an_older_one(read):
+    with pytest.warns(nc.NemocubeWarning, match=r"1\.0, has no line end and may have lost digits"):
+        read(text(end="   1.0"))
+    with pytest.raises(nc.FormatError, match="cut short"):
+        read(render(read(text()), "moog").partition("NATOMS")[0])
+
+
+@pytest.mark.parametrize(
+    ("title", "teff", "logg"),
+    [
+        ("made 2019/11/05 Teff=6000 logg=4.0", 6000, 4),
+        ("made 2019/1/5", np.nan, np.nan),
+        ("made 2019/01/05", np.nan, np.nan),
+        ("Teff=6.0E3 logg=4.5e-1", 6000, 0.45),
+        ("T_eff = 6000, log(g) = 4.25.", 6000, 4.25),
+        ("Teff=6,000 logg=4,25", np.nan, np.nan),
+        ("Teff=6.0 kK gravity=10000", np.nan, np.nan),
+        ("5777.25/4.44/0.0/1.0", 5777.25, 4.44),
+    ],
+)
+def test_a_title_gives_the_right_parameters_or_none(read, title, teff, logg):
+    assert_allclose(star(read(text(title=title)))[:2], (teff, logg))
+
+
+@pytest.mark.parametrize(("stated", "mh"), [("-5.0e-01", -0.5), ("-0,5", np.nan)])
+def test_a_titles_metallicity_is_read_whole(read, stated, mh):
+    with pytest.warns(nc.NemocubeWarning, match="ends before NATOMS"):
+        assert_allclose(read(text(end="   1.5\n", title=f"[Fe/H]={stated}")).mh, mh)
 
 
 LISTED = "   1.5\nNATOMS     3  -0.123  [M/H]\n 3.0 3.30, 26.0\n 7.25\n 63.0 0.85\nNMOL 1\n 606.0\n"
