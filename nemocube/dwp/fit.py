@@ -52,8 +52,9 @@ def _weigh(
     known &= np.isfinite(sigma)
     lacking, patchy = inversion.without_models(problem.axes, table, problem.free, fixed, known[:, :width])
     known[:, :width] &= ~lacking
-    if lacking.any():
-        warn(f"No model has {_listed(problem.names, lacking.any(axis=0))}, so the fit leaves that out.")
+    left_out = np.asarray(lacking.any(axis=0))
+    if left_out.any():
+        warn(f"No model has {_listed(problem.names, left_out)}, so the fit leaves that out.")
     if patchy.any():
         warn(
             f"Some models lack {_listed(problem.names, patchy)}, and a star with such a value is fitted only "
