@@ -72,8 +72,15 @@ def command(
         if len(values) == 1
         else values or None
     )
-    if "flux" not in cube and "ebv" not in cube.dims and not np.any(reddening):
-        reddening = None  # stored colours serve unreddened stars
+    if "flux" not in cube and "ebv" not in cube.dims and reddening is not None:
+        stored = cube["ebv"].values if "ebv" in cube.coords else 0.0
+        if np.all(np.asarray(reddening) == stored):
+            reddening = None  # the stored colours have the E(B-V) that is asked for
+        elif np.any(stored):
+            raise InputError(
+                f"This store's colours were reddened by E(B-V)={stored}, and it has no fluxes to redden "
+                "anew. Ask for that E(B-V), or use a store of fluxes."
+            )
     colours = photometry.colour_cube(cube, photometry.system_names(systems), ebv=reddening, **how)
     if whole:
         from ..store.save import save_grid

@@ -1,11 +1,12 @@
 """What `colors` and `fit` share: a store's colour cube, and what to say about it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import click
 import numpy as np
 import xarray as xr
+from click.core import ParameterSource
 
 from .. import schema
 from ..errors import InputError
@@ -54,14 +55,22 @@ def ebv_nodes(values: Any) -> Any:
     return np.linspace(low, high, 3 + int((high - low) / _EBV_STEP) if high > low else 1)
 
 
-def _check_stored_law(cube: xr.Dataset, law: str, rv: float) -> None:
-    """Stored colours were reddened once and for all: refuse options that would be ignored."""
-    stored_law, stored_rv = cube.attrs.get("extinction_law"), cube.attrs.get("rv")
-    same_law = law.lower() in (_DEFAULT_LAW.lower(), str(stored_law).lower())
-    if "ebv" in cube.coords and not (same_law and rv in (_DEFAULT_RV, stored_rv)):
+def _was_given(option: str) -> bool:
+    """Whether the user typed this option, even with its default value."""
+    context = click.get_current_context(silent=True)
+    return context is not None and context.get_parameter_source(option) not in (None, ParameterSource.DEFAULT)
+
+
+def _check_stored_law(cube: xr.Dataset, how: Mapping[str, Any]) -> None:
+    """A store with `ebv` was reddened once and for all: refuse options that would be ignored."""
+    law, rv = cube.attrs.get("extinction_law"), cube.attrs.get("rv")
+    other_law = _was_given("law") and how["law"].lower() != str(law).lower()
+    other_rv = _was_given("rv") and how["rv"] != rv
+    if "ebv" in cube.coords and (other_law or other_rv):
+        by = f"by {law} with R(V)={rv}" if law else "by a law that it does not name"
         raise InputError(
-            f"This store's colours were reddened by {stored_law} with R(V)={stored_rv}, and it has no fluxes "
-            "to redden anew. Leave out --law and --rv, or use a store of fluxes."
+            f"This store was reddened {by}, and cannot be reddened anew. "
+            "Leave out --law and --rv, or use a store of unreddened fluxes."
         )
 
 
@@ -69,6 +78,7 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
     """Colours synthesised from the store's fluxes, or else those that it holds."""
     if how.get("magnitudes") == "own":
         how["magnitudes"] = None
+    _check_stored_law(cube, how)
     if "flux" in cube or "color_index" not in cube:
         return cube.colors.synthesize(list(systems) or None, **how)
     if (
@@ -80,7 +90,11 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
             "This store has colours but no fluxes, so they cannot be reddened or tied anew. "
             "Use a store of fluxes, or pass --ebv 0 to ignore a table's E(B-V)."
         )
-    _check_stored_law(cube, how.get("law", _DEFAULT_LAW), how.get("rv", _DEFAULT_RV))
+    if _was_given("zero_point") and (tied := cube.attrs.get("zero_point", "stored")) != "stored":
+        raise InputError(
+            f"This store's colours were made with zero_point={tied}, and it has no fluxes to tie them anew. "
+            "Leave out --zero-point, or use a store of fluxes."
+        )
     cube = cube.drop_vars(
         [
             n

@@ -36,6 +36,12 @@ def _find_flux(source: xr.Dataset | xr.DataArray) -> xr.DataArray:
             f"Photometry needs a flux along a dim named {DIM!r}, with its coordinate; the dims here are "
             f"{list(source.dims)}. Read flux files into the grid, or rename the spectral dim."
         )
+    variables = source.coords if isinstance(source, xr.DataArray) else source.variables
+    if masks := [name for name in variables if "mask" in str(name).lower() and DIM in source[name].dims]:
+        warn(
+            f"The variable {masks[0]!r} is not applied to the flux, since it may mark the good samples or "
+            "the bad. Apply it with .where(), then drop it."
+        )
     if isinstance(source, xr.DataArray):
         return source
     names = [name for name, variable in source.data_vars.items() if DIM in variable.dims]
@@ -43,11 +49,6 @@ def _find_flux(source: xr.Dataset | xr.DataArray) -> xr.DataArray:
         raise InputError(
             f"Cannot tell which of the variables {names} is the flux. "
             "Name it 'flux', or call .colors on that variable."
-        )
-    if masks := [name for name in names if "mask" in str(name).lower()]:
-        warn(
-            f"The variable {masks[0]!r} is not applied to the flux, since it may mark the good samples or "
-            "the bad. Apply it with .where(), then drop it."
         )
     return source["flux" if "flux" in names else names[0]]
 
@@ -83,13 +84,14 @@ def _solid_angle_factor(flux: xr.DataArray, unit: units.FluxUnit) -> float:
     along_mu = "mu" in flux.dims or "mu" in flux.coords
     intensity = along_mu or unit.of_sky or any(_INTENSITY.search(title) for title in titles)
     remedy = 'If it is the Eddington flux H = F / 4 pi, say so: flux.attrs["long_name"] = "Eddington flux".'
+    if along_mu and eddington:
+        warn("This Eddington flux has a mu, as only an intensity does. Times 4 pi, an intensity is no flux.")
     if intensity and not eddington:
         raise InputError(
             "This spectrum is an intensity, not a flux. Integrate it over the disc, F = 2 pi times the "
             f"integral of I mu dmu (pi I for a uniform disc), and take the solid angle off its unit. {remedy}"
         )
-    kurucz_unit = unit.per_hz and np.isclose(unit.to_cgs, 1)
-    if not (eddington or kurucz_unit):
+    if not eddington:  # even in Kurucz's unit of H_nu, which is also that of his intensities
         warn(f"The flux is per steradian and is multiplied by 4 pi. That is wrong for an intensity. {remedy}")
     return 4 * np.pi
 

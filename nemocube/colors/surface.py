@@ -1,13 +1,13 @@
 """Bolometric magnitudes, for those spectra that are the surface flux of their Teff.
 
-The whole integral would be the sharpest test of that, but it would make a lazy cube read every
-wavelength. So the flux is compared with a black body's in windows of the optical, where stars keep near one.
+The sharpest test of that is the integral, but a spectrum may be cut short, and a lazy cube should not read
+chunks for the test alone. So the flux is also compared with a black body's in windows of the optical.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,9 @@ from ..dwp.weights import Floats
 from ..errors import warn
 from ..schema import STEFAN_BOLTZMANN, read_small
 from .bands import Band
-from .weights import Weights, band_weights
+from .weights import LONGEST_STEP, Weights, band_weights
+
+Bools = NDArray[np.bool_]
 
 BOLOMETRIC_ZERO = 2.518021002e-5  # erg / (s cm2) at m_bol = 0: IAU 2015 Resolution B2
 FIRST_RADIATION = 3.741771852e23  # 2 pi h c^2 in erg nm4 / (s cm2)
@@ -33,6 +35,19 @@ COOL_BRIGHTEST = 5.0
 WIDE_TOLERANCE = 1e8
 # Dust dims by at most this many times the slope that it gives the spectrum against ln(wavelength).
 DIMMING_PER_SLOPE = 1.5
+# With no integral to settle it, an optical ratio beyond these is warned of: a factor of 2 mostly leads there.
+USUAL = (0.6, 1.5)
+
+# The integral over a black body's. The ATLAS9 grids keep between 0.84 and 1.04, but for two models of
+# 1993 at 3500 K that have 1.7 and 1.8. Those pass, or they would leave holes in that grid's colours.
+INTEGRAL = (0.6, 1.4)
+COOL_LARGEST_INTEGRAL = 1.85
+WHOLE = 0.9  # a spectrum is whole if its range holds this share of the black body's light
+# Dust spares the infrared, and a wrong factor does not. There the ATLAS9 grids have 0.65 to 1.43 times the
+# black body's flux, and they are near the upper figure only below WARM.
+INFRARED = 2280.0  # nm: the red end of that window, short of the bands of CO
+WARM = 5250.0  # K
+INFRARED_OVER_INTEGRAL = 1.5
 
 
 class Window(NamedTuple):
@@ -40,21 +55,44 @@ class Window(NamedTuple):
 
     pivot: float  # nm
     weights: Weights
-    is_band: bool  # one of the bands asked for, which serve where the other windows have no flux
+    # A "band" is one of those asked for. It serves where the optical windows have no flux.
+    kind: Literal["optical", "band", "infrared", "integral"]
+    ends: tuple[float, float] = (np.nan, np.nan)  # of the integral, in nm
 
 
-def choose_windows(wavelength: Floats, bands: Sequence[tuple[Band, Weights]]) -> list[Window]:
-    """The optical windows that the wavelengths cover, or the first ones of an infrared spectrum."""
+def _integral_windows(wavelength: Floats) -> list[Window]:
+    """The widest stretch that has no long step, and a window in its infrared."""
+    breaks = np.flatnonzero(np.diff(wavelength) > LONGEST_STEP * wavelength[1:]) + 1
+    firsts, lasts = np.append(0, breaks), np.append(breaks, wavelength.size) - 1
+    widest = np.argmax(wavelength[lasts] / wavelength[firsts])
+    samples = wavelength[firsts[widest] : lasts[widest] + 1]
+    red_end = min(samples[-1], INFRARED)
+    box = Band(np.array([red_end / 1.1, red_end]), np.ones(2), "energy")
+    if (infrared := band_weights(box, wavelength)) is None:
+        return []
+    halves = np.diff(samples) / 2
+    trapezoid = Weights(int(firsts[widest]), np.append(halves, 0) + np.append(0, halves), False)
+    return [
+        Window(box.pivot, infrared, "infrared"),
+        Window(np.nan, trapezoid, "integral", (samples[0], samples[-1])),
+    ]
+
+
+def choose_windows(wavelength: Floats, bands: Sequence[tuple[Band, Weights]], read_all: bool) -> list[Window]:
+    """The optical windows that the wavelengths cover, or the first ones of an infrared spectrum.
+
+    With `read_all`, every wavelength is at hand, and the integral is among the windows.
+    """
     edges = WINDOW_EDGES * max(wavelength[0] / WINDOW_EDGES[0], 1)
     windows = []
     for low, high in pairwise(edges):
         box = Band(np.array([low, high]), np.ones(2), "energy")
         if weights := band_weights(box, wavelength):
-            windows.append(Window(box.pivot, weights, is_band=False))
+            windows.append(Window(box.pivot, weights, "optical"))
     if bands:
         reddest, its_weights = max(bands, key=lambda pair: pair[0].pivot)
-        windows.append(Window(reddest.pivot, its_weights, is_band=True))
-    return windows
+        windows.append(Window(reddest.pivot, its_weights, "band"))
+    return windows + _integral_windows(wavelength) if read_all else windows
 
 
 def _black_body_magnitudes(teff: Floats, wavelength: Floats) -> Floats:
@@ -62,6 +100,13 @@ def _black_body_magnitudes(teff: Floats, wavelength: Floats) -> Floats:
     exponent = SECOND_RADIATION / (wavelength * teff[..., None])
     log_flux = np.log(FIRST_RADIATION / wavelength**5) - exponent - np.log(-np.expm1(-exponent))
     return -2.5 / np.log(10) * log_flux
+
+
+def _share_below(teff: Floats, wavelength: float) -> Floats:
+    """The share of a black body's light at shorter wavelengths, to 1e-4."""
+    n = np.arange(1, 17)
+    x = n * SECOND_RADIATION / (wavelength * teff[..., None])
+    return 15 / np.pi**4 * (np.exp(-x) * (x**3 + 3 * x**2 + 6 * x + 6) / n**4).sum(axis=-1)
 
 
 def _median(values: Floats) -> Floats:
@@ -72,36 +117,67 @@ def _median(values: Floats) -> Floats:
     return np.take_along_axis(np.sort(values), middle, -1)[..., 0]
 
 
-def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tuple[Floats, NDArray[np.bool_]]:
-    """log10 of each flux over its black body's, and whether that is too far from 0 for a surface flux."""
-    is_band = np.array([window.is_band for window in windows], bool)
+def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tuple[Floats, Bools, Bools]:
+    """log10 of each flux over its black body's, whether no surface flux has that, and whether few do."""
+    is_band = np.array([window.kind == "band" for window in windows], bool)
+    optical = np.array([window.kind == "optical" for window in windows], bool)
     pivots = np.array([window.pivot for window in windows])
     every = -0.4 * (magnitudes - _black_body_magnitudes(teff, pivots))
-    in_windows = every[..., ~is_band]
+    in_windows = every[..., optical]
     excess = _median(in_windows)
     only_band = np.isnan(excess)
     excess = np.where(only_band, _median(every[..., is_band]), excess)
 
     # A reddened surface flux keeps its correction, which then includes the band's extinction.
-    slope = _median(np.diff(in_windows) / np.diff(np.log(pivots[~is_band])))
+    slope = _median(np.diff(in_windows) / np.diff(np.log(pivots[optical])))
     dust = DIMMING_PER_SLOPE * np.fmax(slope, 0)
     cool = teff < COOL
     brightest = np.select([only_band, cool], [WIDE_TOLERANCE, COOL_BRIGHTEST], TOLERANCE)
     faintest = np.where(only_band | cool, WIDE_TOLERANCE, TOLERANCE)
-    return excess, (excess > np.log10(brightest)) | (excess < -np.log10(faintest) - dust)
+    wrong = (excess > np.log10(brightest)) | (excess < -np.log10(faintest) - dust)
+    unusual = (excess > np.log10(USUAL[1])) | (excess < np.log10(USUAL[0]) - dust)
+    return excess, wrong, unusual & ~(only_band | cool)
+
+
+def _compare_integral(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tuple[Floats, Bools]:
+    """Each integral over its black body's (NaN if it is not whole), and whether no surface flux has that."""
+    if not windows or windows[-1].kind != "integral":
+        return np.full(teff.shape, np.nan), np.zeros(teff.shape, bool)
+    low, high = windows[-1].ends
+    temperatures, which = np.unique(teff.ravel(), return_inverse=True)
+    share = (_share_below(temperatures, high) - _share_below(temperatures, low))[which].reshape(teff.shape)
+    expected = np.where(share > WHOLE, share, np.nan) * STEFAN_BOLTZMANN * teff**4
+    ratio = 10 ** (-0.4 * magnitudes[..., -1]) / expected
+    black_body = _black_body_magnitudes(teff, np.array([windows[-2].pivot]))[..., 0]
+    infrared = 10 ** (-0.4 * (magnitudes[..., -2] - black_body))
+    dusty = (infrared > INFRARED_OVER_INTEGRAL * ratio) | ((infrared > INTEGRAL[0]) & (teff > WARM))
+    largest = np.where(teff < COOL, COOL_LARGEST_INTEGRAL, INTEGRAL[1])
+    return ratio, (ratio > largest) | ((ratio < INTEGRAL[0]) & ~dusty)
 
 
 def _checked_magnitude(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> Floats:
     """m_bol for each spectrum, given -2.5 log10 of its mean flux in the windows. NaN where it fails."""
     teff = np.broadcast_to(np.where(teff > 0, teff, np.nan), magnitudes.shape[:-1])
-    excess, wrong = _compare(magnitudes, teff, windows)
+    excess, wrong_optical, unusual = _compare(magnitudes, teff, windows)
+    integral, wrong_integral = _compare_integral(magnitudes, teff, windows)
+    ratio = np.where(np.isnan(integral), 10 ** np.minimum(excess, 300), integral)
+    wrong = wrong_optical | wrong_integral
     if wrong.any():
         first = np.argmax(wrong)
         warn(
             f"The spectrum with teff={teff.flat[first]:g} is no surface flux: it is "
-            f"{10 ** min(excess.flat[first], 300):.2g} times as bright as a black body of that temperature. "
+            f"{ratio.flat[first]:.2g} times as bright as a black body of that temperature. "
             "It gets no bolometric correction, nor does any other like it. Was it scaled to a distance? "
             "A factor near 4 means an intensity; near 0.08 or 0.3, a flux that lacks its 4 pi or pi."
+        )
+    # A cool star is red as it is, so what looks like dust there may be a wrong factor.
+    doubtful = (unusual & np.isnan(integral)) | ((integral < INTEGRAL[0]) & (teff <= WARM))
+    if doubtful.any() and not wrong.any():
+        first = np.argmax(doubtful)
+        warn(
+            f"The spectrum with teff={teff.flat[first]:g} may be no surface flux: it is "
+            f"{ratio.flat[first]:.2g} times as bright as a black body of that temperature. Its bolometric "
+            "correction holds only if its integral, before any reddening, is sigma Teff^4: check that."
         )
     return np.where(wrong, np.nan, -2.5 * np.log10(STEFAN_BOLTZMANN * teff**4 / BOLOMETRIC_ZERO))
 

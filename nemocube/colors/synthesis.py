@@ -165,7 +165,8 @@ def synthesize(
 
     corrections = corrections and "teff" in coords
     covered = [(one.band, one.weights) for one in channels.values() if one.weights]
-    windows = surface.choose_windows(spectra.wavelength, covered) if corrections else []
+    read_all = len(spectra.flux.variable.chunksizes.get(DIM, ())) <= 1
+    windows = surface.choose_windows(spectra.wavelength, covered, read_all) if corrections else []
     raw, unreddened, in_windows = _integrate(spectra, channels, reddening, zero_point == "grid", windows)
     grid = xr.Dataset({"magnitude": unreddened}, coords)
     if zero_point == "grid":

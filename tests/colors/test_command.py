@@ -26,10 +26,27 @@ def test_own_scales_are_named_in_the_header(grid, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("option", "refused"), [("--law=CCM89", True), ("--rv=5", True), ("--law=f99", False)]
+    ("option", "refused"),
+    [("--law=CCM89", True), ("--law=G23", True), ("--rv=3.1", True), ("--law=f99", False), ("--rv=4", False)],
 )
 def test_stored_colours_cannot_take_another_law(grid, tmp_path, option, refused):
-    nc.save_grid(grid.colors.synthesize("ubv", ebv=[0, 0.1], law="F99"), tmp_path / "red.nc")
+    nc.save_grid(grid.colors.synthesize("ubv", ebv=[0, 0.1], law="F99", rv=4), tmp_path / "red.nc")
     result = CliRunner().invoke(main, ["colors", str(tmp_path / "red.nc"), *STAR, "--ebv", "0.05", option])
     assert (result.exit_code != 0) == refused, result.output
-    assert ("reddened by F99 with R(V)=3.1, and" in " ".join(result.output.split())) == refused
+    assert ("reddened by F99 with R(V)=4.0, and" in " ".join(result.output.split())) == refused
+
+
+@pytest.mark.parametrize(
+    ("made", "option", "refusal"),
+    [
+        ({"ebv": 0.3}, "--ebv=0", "reddened by E(B-V)=0.3"),
+        ({"ebv": 0.3}, "--ebv=0.3", None),
+        ({}, "--ebv=0", None),
+        ({"zero_point": "none"}, "--zero-point=stored", "zero_point=none"),
+    ],
+)
+def test_stored_colours_do_not_pass_for_others(grid, tmp_path, made, option, refusal):
+    nc.save_grid(grid.colors.synthesize("ubv", **made), tmp_path / "colors.nc")
+    result = CliRunner().invoke(main, ["colors", str(tmp_path / "colors.nc"), *STAR, option])
+    assert (result.exit_code != 0) == bool(refusal), result.output
+    assert not refusal or refusal in " ".join(result.output.split())

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import nemocube as nc
 
-from .spectra import star
+from .spectra import black_bodies, star
 
 FLUX = star([4500, 6000, 9000, 30000])
 AT_10_PC = (6.957e8 / 3.0857e17) ** 2
@@ -62,3 +62,33 @@ def test_the_colours_of_a_scaled_grid_still_interpolate(lazy):
 def test_every_real_model_is_a_surface_flux(k93):
     result = k93.colors.synthesize("galex")
     assert result.bolometric_correction.notnull().equals(result.magnitude.notnull())
+
+
+@pytest.mark.parametrize("factor", [1 / np.pi, 0.5, 2, np.pi])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_integral_shows_a_small_factor(factor, lazy):
+    flux = scaled(black_bodies([3000, 3500, 4500, 6000, 30000]), factor)
+    with pytest.warns(nc.NemocubeWarning, match="is no surface flux"):
+        result = (flux.chunk(teff=2) if lazy else flux).colors.synthesize("ubv").compute()
+    assert result.bolometric_correction.isnull().all() if lazy else "bolometric_correction" not in result
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+@pytest.mark.parametrize("cut", [lambda f: f.chunk(wavelength=200), lambda f: f.sel(wavelength=slice(950))])
+def test_a_small_factor_is_doubted_without_the_integral(factor, cut):
+    with pytest.warns(nc.NemocubeWarning, match="may be no surface flux"):
+        cut(scaled(star(6000), factor)).colors.synthesize("ubv").compute()
+
+
+@pytest.mark.parametrize("ebv", [0.05, 0.1, 0.3, 1])
+def test_dust_is_not_taken_for_a_wrong_factor(ebv):
+    flux = star([6000, 9000, 30000])
+    dimmed = scaled(flux, 10 ** (-0.4 * 3.1 * ebv * (550 / flux.wavelength) ** 1.3))
+    assert dimmed.colors.synthesize("ubv").bolometric_correction.notnull().all()
+
+
+def test_a_dim_cool_star_is_doubted_even_if_it_looks_reddened():
+    flux = star(3500)
+    dimmed = scaled(flux, 10 ** (-0.4 * 3.1 * (550 / flux.wavelength) ** 1.3))
+    with pytest.warns(nc.NemocubeWarning, match="may be no surface flux"):
+        assert dimmed.colors.synthesize("ubv").bolometric_correction.notnull().all()

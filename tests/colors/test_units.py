@@ -41,7 +41,12 @@ def test_every_unit_gives_the_same_magnitudes(text, unit, name, per_nm):
 @pytest.mark.parametrize("text", ["erg / (s cm2 Hz sr)", "ergs/cm**2/s/hz/ster"])
 def test_a_flux_per_steradian_is_the_eddington_flux(text):
     h_nu = FLUX.values * COARSE**2 / 2.99792458e17 / (4 * np.pi)
-    assert_allclose(spectrum(COARSE, h_nu, text).colors.synthesize().magnitude, EXPECTED, rtol=0, atol=1e-10)
+    flux = spectrum(COARSE, h_nu, text)
+    with pytest.warns(nc.NemocubeWarning, match="wrong for an intensity"):
+        assert_allclose(flux.colors.synthesize().magnitude, EXPECTED, rtol=0, atol=1e-10)
+    assert_allclose(flux.rename("H_nu").colors.synthesize().magnitude, EXPECTED, rtol=0, atol=1e-10)
+    with pytest.warns(nc.NemocubeWarning, match="has a mu"):
+        flux.rename("H_nu").expand_dims(mu=[0.5, 1]).colors.synthesize("ubv")
 
 
 @pytest.mark.parametrize(
@@ -108,6 +113,8 @@ def test_attributes_for_missing_values_and_packing_count():
 def test_a_mask_beside_the_flux_is_warned_of():
     with pytest.warns(nc.NemocubeWarning, match="'mask' is not applied"):
         xr.Dataset({"flux": FLUX, "mask": FLUX.wavelength == 351}).colors.synthesize("ubv")
+    with pytest.warns(nc.NemocubeWarning, match="'mask' is not applied"):
+        FLUX.assign_coords(mask=FLUX.wavelength == 351).colors.synthesize("ubv")
 
 
 @pytest.mark.parametrize("attrs", [{"medium": "air"}, {"long_name": "Air wavelength"}])
