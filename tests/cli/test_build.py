@@ -1,6 +1,7 @@
 """`nemocube build`, and NEMO's folder layout written from the synthetic grid."""
 
 import itertools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -25,7 +26,9 @@ def nemo(tmp_path_factory):
     for (name, grid), node in itertools.product(grids.items(), itertools.product(*AXES.values())):
         folder = root / name / f"vmicro_{node[3]}"
         folder.mkdir(parents=True, exist_ok=True)
-        nc.write_model(grid.sel(dict(zip(AXES, node, strict=True))), folder / "t{}g{}m{}.mod".format(*node))
+        model = grid.sel(dict(zip(AXES, node, strict=True)))
+        with pytest.warns(nc.NemocubeWarning, match="288 layers") if LAYERS[name] == 288 else nullcontext():
+            nc.write_model(model, folder / "t{}g{}m{}.mod".format(*node))
     (root / "cgm072/vmicro_0/info_p.ps").write_text("%!PS-Adobe-2.0")
     return root, grids
 
