@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from click.core import ParameterSource
 
-from .. import schema
+from .. import status
 from ..errors import InputError
 
 _EBV_STEP = 0.1
@@ -99,7 +99,7 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
         [
             n
             for n in cube.data_vars
-            if not schema.is_bookkeeping(n) and {"color", "band"}.isdisjoint(cube[n].dims)
+            if not status.is_flag(n, cube.variables[n], cube) and {"color", "band"}.isdisjoint(cube[n].dims)
         ]
     )
     for dim in {"color", "band"} & set(cube.dims) if systems else ():
