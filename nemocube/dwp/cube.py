@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema, status
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..status import filled_nodes as filled_nodes
 from ..status import node_status as node_status
 from .physical import Rules, rules_for
@@ -90,6 +90,20 @@ def model_names(cube: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
     return names
 
 
+def _spaces_by_label(cube: xr.Dataset, variable: xr.Variable, of_structure: bool) -> xr.Variable | None:
+    """The spaces of a structure's quantities whose marks were dropped, by their labels or their name."""
+    name = next((key for key, own in cube.variables.items() if own is variable), None)
+    if name in schema.QUANTITIES and "quantity" not in variable.dims:
+        if not of_structure and not ("depth" in variable.dims and "log_tau_ross" in cube.coords):
+            return None
+        return xr.Variable((), schema.QUANTITIES[str(name)][1])
+    quantity = cube.coords.variables.get("quantity")
+    if not of_structure or quantity is None:
+        return None
+    spaces = [schema.QUANTITIES.get(label, ("", "log"))[1] for label in quantity.values.reshape(-1).tolist()]
+    return xr.Variable(quantity.dims, np.reshape(spaces, quantity.shape))
+
+
 def log_columns(cube: xr.Dataset, variable: xr.Variable, dims: Sequence[Hashable], space: str) -> Bools:
     """Over the variable's other `dims`, which values its metadata mark for log space."""
     shape = tuple(variable.sizes[dim] for dim in dims)
@@ -99,6 +113,16 @@ def log_columns(cube: xr.Dataset, variable: xr.Variable, dims: Sequence[Hashable
     )
     if own is None and "quantity" not in variable.dims:
         own = cube.attrs.get(schema.SPACE)  # where `to_dataset("quantity")` leaves it
+    if own not in ("log", "linear") and (marks is None or not set(marks.dims) <= set(dims)):
+        labelled = _spaces_by_label(cube, variable, own == schema.BY_QUANTITY)
+        if labelled is not None and set(labelled.dims) <= set(dims):
+            return np.asarray((labelled == "log").set_dims(dict(zip(dims, shape, strict=True))).values)
+        if own == schema.BY_QUANTITY and variable.chunks is None and (variable.values == 0).any():
+            warn(
+                "This part of a structure has lost its quantity label, so it is taken in log space. Its "
+                "zeros suggest a quantity that the whole structure takes linearly. "
+                'Select without drop=True, or pass space="linear".'
+            )
     if own in ("log", "linear") or marks is None or not set(marks.dims) <= set(dims):
         return np.full(shape, own in ("log", schema.BY_QUANTITY))
     if (
