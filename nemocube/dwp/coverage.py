@@ -91,6 +91,7 @@ class Guard:
     what: str
     present: Bools | None
     look: bool
+    provisional: bool = False  # whether `present` counts fills that may yet fail their check
 
     def __call__(self, function: Callable[..., Floats], *args: Any) -> Floats:
         axes, values, _, coords = args[:4]
@@ -101,7 +102,8 @@ class Guard:
                 require_models(self.axes, self.present, coords, self.what)
             if self.look:
                 present = ~np.isnan(values).all(axis=tuple(range(len(axes), values.ndim)))
-                if self.present is None or present.any():  # else the variable is NaN for a reason of its own
+                # Otherwise, a variable without any value is NaN for a reason of its own.
+                if self.present is None or self.provisional or present.any():
                     require_models(dict(zip(self.axes, axes, strict=True)), present, coords, self.what)
         return out
 

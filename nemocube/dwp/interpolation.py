@@ -14,6 +14,7 @@ from .cube import (
     model_names,
     node_status,
 )
+from .fill_record import settle
 from .request import assemble, derivatives, first, prepare
 from .weights import Axis
 
@@ -96,7 +97,8 @@ def gradient(
 def covers(cube: xr.Dataset, indexers: Mapping[Hashable, Any]) -> xr.DataArray:
     """Which stars lie inside the axes and have every variable's models at the corners of their cell."""
     request = prepare(cube, indexers, "nan", "linear")
-    cube, dims = request.cube, list(request.query.axes)
+    cube = settle(request.cube, quiet=True)  # a lazy fill may yet fail its check
+    dims = list(request.query.axes)
     present = xr.Variable((), True)
     for name in model_names(cube, dims):
         present = present & (node_status(cube, name, dims) > 0)

@@ -12,7 +12,7 @@ from .. import schema, status
 from ..errors import InputError
 from ..schema import FILLED, UNPHYSICAL
 from ..status import FILLED_ATTRS
-from . import coverage, engine, floor, physical
+from . import coverage, engine, fill_record, floor, physical
 from .cube import choose, holds_values, layout, sorted_axes
 from .query import Query, parse, with_axes
 from .threads import default_threads
@@ -130,14 +130,18 @@ def _guard(request: Request, name: Hashable, names: list[Hashable], values: Any)
     known = status.present(cube, name, names, read=False)
     if known is not None and not alone and not known.values.any():
         return coverage.Guard(axes, what, None, False)
+    # A task must see all of a node's values to know that it is missing.
+    kept = [dim for dim in variable.dims if dim in schema.AXES and dim not in names]
+    can_look = all(len(variable.chunksizes[dim]) == 1 for dim in kept)
     if known is not None:
         present = np.asarray(
             known.transpose(*names, ...).values.any(axis=tuple(range(len(names), known.ndim)))
         )
-        return coverage.Guard(axes, what, present, max(values.numblocks[len(names) :], default=1) == 1)
-    # A task must see all of a node's values to know that it is missing.
-    kept = [dim for dim in variable.dims if dim in schema.AXES and dim not in names]
-    return coverage.Guard(axes, what, None, all(len(variable.chunksizes[dim]) == 1 for dim in kept))
+        verdicts = fill_record.check_of(cube, name)
+        may_fail = verdicts is not None and verdicts.chunks is not None  # a fill that is yet to be checked
+        in_one_chunk = max(values.numblocks[len(names) :], default=1) == 1
+        return coverage.Guard(axes, what, present, in_one_chunk or (may_fail and can_look), may_fail)
+    return coverage.Guard(axes, what, None, can_look)
 
 
 def _is_incidental(cube: xr.Dataset, name: Hashable, names: list[Hashable]) -> bool:
