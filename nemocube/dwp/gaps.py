@@ -11,7 +11,7 @@ import xarray as xr
 from .. import schema, status
 from ..errors import InputError, warn
 from ..schema import UNPHYSICAL, Status
-from . import fill_check, fill_record, fillers, patches, physical, yardsticks
+from . import fill_check, fill_record, fillers, patches, physical, refill, yardsticks
 from .cube import choose, grid_dims, layout, model_names, sorted_axes
 from .weights import Axis, Bools, Floats
 
@@ -223,6 +223,27 @@ def _fill(
     return filled, xr.Variable(outcome.dims, verdicts)
 
 
+def _without_edited(
+    cube: xr.Dataset,
+    original: xr.Dataset,
+    name: Hashable,
+    axes: Sequence[Axis],
+    verdict: status.Verdict,
+    where: Any,
+) -> status.Verdict:
+    """The verdict, in which no node is writable whose fill has been replaced by other values."""
+    dims = list(verdict.flags.dims)
+
+    def fill(before: Any, gaps: Bools, method: str, space: str, check: bool) -> tuple[xr.Variable, Any]:
+        plan = fillers.METHODS[method](axes, schema.is_computed(before), np.flatnonzero(gaps))
+        outcome = _Outcome(dims, before, gaps, gaps, plan, [name])
+        return _fill(cube, name, axes, outcome, space, check, quiet=True)[0], plan.filler.gaps
+
+    computed = schema.is_computed(verdict.flags.values)
+    chosen = default_gaps(computed, dims, len(axes)) if where is None else _mask(cube, original, where, dims)
+    return refill.without_edited(cube, name, verdict, fill, chosen)
+
+
 def _node_temperatures(cube: xr.Dataset, dims: Sequence[Hashable]) -> Floats | None:
     """Teff in kelvin, in a shape that broadcasts over `dims`. None if the cube does not give it."""
     teff = cube.variables.get("teff")
@@ -290,6 +311,8 @@ def fill_gaps(
     verdicts = {}
     for name in model_names(cube, dims):
         verdict = status.Verdict(*(_axes_first(part, dims) for part in status.verdict(cube, name, dims)))
+        if not quiet:
+            verdict = _without_edited(cube, original, name, axes, verdict, where)
         if (outcome := next((o for o in outcomes if _same_gaps(o, verdict)), None)) is None:
             outcomes.append(outcome := _plan(cube, original, axes, verdict, method, where))
         outcome.names.append(name)
