@@ -135,27 +135,6 @@ def read_small(variable: xr.Variable) -> xr.Variable:
     return variable.compute() if on_cluster else variable.compute(scheduler="synchronous")
 
 
-def status_of(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
-    """The int8 status flags that hold for one variable, in memory, or None if the cube has none.
-
-    `status` is nonzero where any variable has a model. A variable with other holes has its own
-    `<name>_status` beside it. NaN, which `Dataset.where` leaves in the flags, counts as missing.
-    Arithmetic on a whole Dataset changes the flags too; if that shows, they count as absent.
-    """
-    key = next((key for key in (f"{name}_status", "status") if key in cube.variables), None)
-    if key is None:
-        return None
-    variable = read_small(cube.variables[key])
-    numbers = np.nan_to_num(variable.values) if variable.dtype.kind == "f" else variable.values
-    was_filled = FILLED in cube.variables or "quality" in cube.variables
-    highest = max(Status) if was_filled else Status.PARTIALLY_CONVERGED
-    if numbers.size and (
-        numbers.min() < 0 or numbers.max() > highest or (numbers.dtype.kind == "f" and (numbers % 1).any())
-    ):
-        return None
-    return status_variable(variable.dims, numbers) if numbers.any() or not numbers.ndim else None
-
-
 def is_computed(flags: NDArray[Any]) -> NDArray[np.bool_]:
     """Where status flags mark a model from an atmosphere code, not a filled or missing one."""
     return (flags == Status.CONVERGED) | (flags == Status.PARTIALLY_CONVERGED)

@@ -248,7 +248,7 @@ def _supply_unstated(entries: Sequence[Entry], node: dict[str, float], report: R
         if value is None or not all(math.isnan(entry.node[i]) for entry in entries):
             continue
         for entry in entries:
-            teff, logg, mh, vmicro = (*entry.node[:i], float(value), *entry.node[i + 1 :])
+            teff, logg, mh, vmicro = (float(value) if j == i else own for j, own in enumerate(entry.node))
             entry.node = (teff, logg, mh, vmicro)
             report.note(
                 entry.where, "assumed", f"{schema.AXES[i]} is not stated; {value:g} is the value given"
