@@ -6,6 +6,7 @@ Importing the package adds the `.dwp` and `.colors` accessors to xarray's object
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import released as _released
 from .colors import accessor as _colors_accessor  # noqa: F401  (registers .colors)
 from .dwp import accessor as _dwp  # noqa: F401
 from .errors import (
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from .store.write import write_model
 
 __version__ = "0.1.0"
+
+_released.install()
 
 # Public name -> its module. Each is imported on first use, which keeps `import nemocube` light.
 _LAZY = {

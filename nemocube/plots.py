@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from . import schema
-from .dwp.cube import grid_dims, model_names, sorted_axes
+from .dwp.labels import grid_dims, model_names, sorted_axes
 from .errors import InputError, require
 from .schema import Status
 from .status import flag, overall_status

@@ -6,7 +6,7 @@ import click
 import xarray as xr
 
 from .. import progress, schema
-from ..dwp.fill_record import settle
+from ..dwp.gaps.fill_record import settle
 from ..store.open import open_grids, open_stored
 from ..store.save import save_grid
 from . import options, stars

@@ -117,7 +117,7 @@ class DWPAccessor:
             >>> star.structure.sizes
             Frozen({'teff': 2, 'depth': 72, 'quantity': 6})
         """
-        from .interpolation import interp
+        from .interp import interp
 
         stars = _stars(coords, parameters)
         return self._map(lambda cube: interp(cube, stars, method, derivative, bounds, space))
@@ -142,7 +142,7 @@ class DWPAccessor:
             >>> parabola.dwp.gradient(x=1.5).values
             array([3.])
         """
-        from .interpolation import gradient
+        from .interp import gradient
 
         stars = _stars(coords, parameters)
         return self._map(lambda cube: gradient(cube, stars, method, bounds, space))
@@ -155,7 +155,7 @@ class DWPAccessor:
             >>> nc.tutorial.grid().dwp.covers(teff=[3000, 4100, 9500], logg=5, mh=-2, vmicro=2).values
             array([False, False,  True])
         """
-        from .interpolation import covers
+        from .interp import covers
 
         stars = _stars(coords, parameters)
         return self._map(lambda cube: covers(cube, stars), same_kind=False)
@@ -190,7 +190,7 @@ class DWPAccessor:
             >>> print(nc.tutorial.grid().dwp.fill_gaps().fill_report)
             structure, flux: filled 250 nodes by the relaxation method, with quality q from 0.33 to 0.88 ...
         """
-        from .gaps import fill_gaps
+        from .gaps.fill import fill_gaps
 
         return self._map(lambda cube: fill_gaps(cube, method, where, dims, space, check=check))
 
@@ -216,7 +216,7 @@ class DWPAccessor:
             >>> bool(temperature.dwp.error(teff=6100, logg=4.44, mh=0, vmicro=2).max() < 1)
             True
         """
-        from .uncertainty import at_nodes, at_stars
+        from .error import at_nodes, at_stars
 
         if stars := _stars(coords, parameters):
             return self._map(lambda cube: at_stars(cube, stars, dims, bounds, space))
@@ -256,7 +256,7 @@ class DWPAccessor:
             >>> float(nc.tutorial.grid("mlt072").dwp.extend(nc.tutorial.grid("cgm072")).teff.max())
             10000.0
         """
-        from .extension import donor_in, extend
+        from .extend import donor_in, extend
 
         def each(cube: xr.Dataset) -> xr.Dataset:
             if other is None and isinstance(self._obj, xr.DataTree):
@@ -314,7 +314,7 @@ class DWPAccessor:
             The grid with the new models, and the remaining gaps filled by relaxation. The attribute
             `convergence_report` holds the paper's table of counts before and after.
         """
-        from .convergence import converge
+        from .gaps.converge import converge
 
         return self._map(lambda cube: converge(cube, solver, where, dims, resume, timeout, max_loops))
 
@@ -350,7 +350,7 @@ class DWPAccessor:
             >>> print(f"{result.x:.3f} +- {result.x_error:.3f}, flag {result.flag.item()}")
             2.500 +- 0.020, flag 0
         """
-        from .fit import fit
+        from .fit.fit import fit
 
         return self._map(
             lambda cube: fit(cube, observed, sigma, fixed or {}, priors or {}, dims), same_kind=False

@@ -10,9 +10,11 @@ import xarray as xr
 
 from .. import schema
 from ..schema import CORE_QUANTITIES, Status
-from . import outliers, physical, yardsticks
-from .cube import grid_dims, log_columns, model_names, node_status, sorted_axes
-from .fill_check import FLUX_LIMIT
+from . import physical
+from .core import outliers
+from .gaps import yardsticks
+from .gaps.fill_check import FLUX_LIMIT
+from .labels import grid_dims, log_columns, model_names, node_status, sorted_axes
 from .weights import Bools, Floats
 
 # A model is suspect from this value on, or from FLUX_LIMIT. docs/accuracy.md shows what they find.

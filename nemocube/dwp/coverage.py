@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import OutOfGridError
-from . import engine
+from .core import evaluate
 from .weights import Axis, Bools, Floats
 
 _SKIP = 'Pass bounds="nan" to skip such points'
@@ -42,7 +42,7 @@ def covered(axes: Sequence[Axis], present: Bools, coords: Sequence[Floats]) -> B
     """Which points inside the axes have a model at every corner of their cell."""
     marks, value = np.where(present, 0.0, np.nan), [(0,) * len(axes)]
     return ~np.isnan(
-        engine.interpolate(axes, marks, np.array(False), coords, orders=value, method="linear")[0]
+        evaluate.interpolate(axes, marks, np.array(False), coords, orders=value, method="linear")[0]
     )
 
 

@@ -11,13 +11,14 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError
-from . import coverage, floor, loaded
-from .cube import choose, grid_dims, layout, model_names, sorted_axes
-from .field import MOST_COMPILED_AXES, Field
+from ..parallel.threads import default_threads
+from . import coverage, load_once
+from .apply import kept_physical
+from .core import non_negative
+from .core.point_list import MOST_COMPILED_AXES, Field
+from .labels import choose, grid_dims, layout, model_names, sorted_axes
 from .physical import never_negative
-from .query import in_units, plain_numbers, with_axes
-from .request import kept_physical
-from .threads import default_threads
+from .stars import in_units, plain_numbers, with_axes
 from .units import in_attrs
 from .weights import Axis, Floats, make_axis
 
@@ -89,15 +90,15 @@ class Interpolator:
 
     @cached_property
     def _packed_source(self) -> Any:
-        return loaded.pack(self._source)
+        return load_once.pack(self._source)
 
     @cached_property
     def _field(self) -> Field:
-        return loaded.once(self._key, self._load, keep=self._is_copy)
+        return load_once.once(self._key, self._load, keep=self._is_copy)
 
     def _load(self) -> Field:
         live = tuple(self._axes[a] for a in self._live)
-        values = loaded.read(self._source).reshape(*map(len, live), -1)
+        values = load_once.read(self._source).reshape(*map(len, live), -1)
         return Field(live, values, np.array(self._log).reshape(-1), self._method, keep=True)
 
     @cached_property
@@ -112,7 +113,7 @@ class Interpolator:
     def _one_point(self) -> Any:
         if len(self._live) > MOST_COMPILED_AXES or self._turn is not None:
             return lambda point, out: False
-        from .compiled import one_point
+        from .core.fast.compiled import one_point
 
         field = self._field
         return partial(one_point, *field.table.one_point_arguments(field.axes, field.log))
@@ -223,7 +224,7 @@ class Interpolator:
 
         function = evaluate if self._rules is None else partial(kept_physical, evaluate, self._rules)
         if self._floored_columns.size:
-            function = partial(floor.cut_off, function, None, self._never_negative)
+            function = partial(non_negative.cut_off, function, None, self._never_negative)
         values = field.values.reshape(*field.values.shape[:-1], *self._log.shape)
         out = function(
             field.axes, values, self._log, [coords[a].reshape(-1) for a in self._live], default_threads()

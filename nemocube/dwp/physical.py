@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..parallel.threads import default_threads, run_all, slices
 from ..schema import CORE_QUANTITIES, UNPHYSICAL, read_small
-from .threads import default_threads, run_all, slices
 from .weights import Bools, Floats, Ints
 
 POSITIVE = CORE_QUANTITIES[:5]
@@ -52,7 +52,7 @@ class Rules:
             return np.asarray(
                 (table[..., self.positive] <= 0).any(axis=(-2, -1)) | falling.any(axis=(-2, -1))
             )
-        from .compiled import scan
+        from .core.fast.compiled import scan
 
         depth, count = table.shape[-2:]
         rows, flags = table.reshape(-1, depth * count), np.empty(table.shape[:-2], bool)

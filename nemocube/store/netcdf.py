@@ -16,7 +16,7 @@ from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ..errors import FormatError, StoreError
-from ..ordering import compute_blocks
+from ..parallel.ordering import compute_blocks
 from ..places import reason
 from . import chunking, packing
 from .targets import NETCDF_MAGIC, writing

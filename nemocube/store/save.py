@@ -8,7 +8,7 @@ import dask.threaded
 import xarray as xr
 
 from .. import schema, status
-from ..dwp.fill_record import settle
+from ..dwp.gaps.fill_record import settle
 from ..errors import InputError
 from ..places import Options, Place, is_netcdf_name, shown
 from . import chunking, packing, staging, zarr_write

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..dwp.attempts import run_program
 from ..dwp.conform import DEPTHS
+from ..dwp.gaps.solver_run import run_program
 from ..errors import InputError
 from ..formats.deck_columns import CONVECTIVE, total_flux
 from ..schema import QUANTITIES, Status

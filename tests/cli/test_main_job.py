@@ -7,7 +7,7 @@ from scipy import constants
 
 import nemocube as nc
 
-from ..dwp.test_fill_check import black_bodies
+from ..dwp.gaps.test_fill_check import black_bodies
 from ..programs import synthe
 from .test_query_commands import run, table
 

@@ -1,0 +1,1 @@
+"""Interpolation of plain arrays. Nothing here knows of labels."""

@@ -1,0 +1,98 @@
+"""Divided differences along the lines of a grid: what `roughness` builds its error estimates from.
+
+A *window* of order k is k + 1 successive nodes. Whatever needs a missing node is NaN.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..weights import Floats
+
+_ROUNDING = 1e-14  # of the values: a smaller difference comes from the arithmetic, and counts as zero
+
+
+class Differences(NamedTuple):
+    """The differences of one order along the first dim of an array."""
+
+    windows: Floats  # (window, order + 1) coordinates
+    divided: Floats  # (window, ...) absolute divided differences
+    scatter: Floats  # (window, ...) the random error of single values that would typically give them
+
+
+def _per_row(numbers: Floats, ndim: int) -> Floats:
+    return numbers.reshape(-1, *(1,) * (ndim - 1))
+
+
+def up_to_sixth(nodes: Floats, lines: Floats) -> dict[int, Differences]:
+    """The differences of (node, ...) values by order. An order that is too high for the axis has no rows."""
+    result = {}
+    divided = lines
+    largest = np.abs(lines)
+    for order in range(1, 7):
+        windows = nodes[np.arange(len(nodes) - order)[:, None] + np.arange(order + 1)]
+        divided = np.diff(divided, axis=0) / _per_row(windows[:, -1] - windows[:, 0], lines.ndim)
+        largest = np.maximum(largest[1:], largest[:-1])
+        separations = windows[:, :, None] - windows[:, None, :] + np.eye(order + 1)
+        gain = _per_row(np.linalg.norm(1 / separations.prod(axis=2), axis=1), lines.ndim)
+        scatter = np.abs(divided) / gain
+        scatter[scatter < _ROUNDING * largest] = 0
+        result[order] = Differences(windows, scatter * gain, scatter)
+    return result
+
+
+def _placed(rows: Floats, start: int, length: int) -> Floats:
+    result = np.full((length, *rows.shape[1:]), np.nan)
+    result[start : start + len(rows)] = rows
+    return result
+
+
+def terms_by_cell(differences: Differences, nodes: Floats) -> list[Floats]:
+    """(cell, ...) sizes of a polynomial's term of this order, at the middle of each cell.
+
+    There is one array for each window that spans the cell: item i is from the one with i nodes before it.
+    """
+    windows, divided, _ = differences
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    terms = []
+    for before in range(windows.shape[1] - 1):
+        distances = np.abs(windows - middles[before : before + len(windows), None])
+        nearer = distances.prod(axis=1) / distances.max(axis=1)
+        terms.append(_placed(divided * _per_row(nearer, divided.ndim), before, len(middles)))
+    return terms
+
+
+def scatter_by_cell(differences: Differences, nodes: Floats) -> Floats:
+    """(cell, ...) mean scatter of the windows that span each cell."""
+    order = differences.windows.shape[1] - 1
+    return mean([_placed(differences.scatter, before, len(nodes) - 1) for before in range(order)])
+
+
+def scatter_by_node(differences: Differences, nodes: Floats, reach: int) -> Floats:
+    """(node, ...) mean scatter of the windows that hold each node and end within `reach` nodes of it."""
+    order = differences.windows.shape[1] - 1
+    starts = range(max(order - reach, 0), min(order, reach) + 1)
+    return mean([_placed(differences.scatter, before, len(nodes)) for before in starts])
+
+
+def mean(arrays: Sequence[Floats]) -> Floats:
+    """The mean of those that are not NaN, element by element."""
+    total = sum(np.fmax(array, 0) for array in arrays)
+    count = sum(~np.isnan(array) for array in arrays)
+    return total / np.where(count, count, np.nan)
+
+
+def with_adjacent_lines(table: Floats) -> Floats:
+    """(place, *nodes, column) sizes, each averaged with those one node away along the other axes.
+
+    On one line a difference can vanish by chance. On all the lines around it, it seldom does.
+    """
+    sums = np.stack([np.fmax(table, 0), ~np.isnan(table)])
+    for dim in range(2, sums.ndim - 1):
+        lines = np.moveaxis(sums, dim, 0)
+        own = lines.copy()
+        lines[1:] += own[:-1]
+        lines[:-1] += own[1:]
+    total, count = sums
+    return total / np.where(count, count, np.nan)

@@ -1,0 +1,158 @@
+"""Interpolation of one array in memory, at coordinates that broadcast against each other."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...parallel.threads import run_all, slices
+from ..weights import Axis, Bools, Floats, Order
+from . import chain_rule, numpy_kernel
+from .point_list import Field, from_space
+
+_MESH_POINTS = 64  # below this, an outer product is not worth its own path
+
+
+def bounding_box(axis: Axis, x: Floats, reach: int, derivative: bool) -> slice:
+    """The nodes that any of the points can need. None if all points are NaN."""
+    ends = x.reshape(-1) if x.size == 1 else np.array([np.fmin.reduce(x, None), np.fmax.reduce(x, None)])
+    if np.isnan(ends[0]):
+        return slice(0, 0)
+    first, last = axis.span(ends, reach, derivative)
+    if first.min() != last.max():
+        # An end that lies on a node needs that node alone, but the points beside it need its neighbours.
+        first, last = axis.span(ends, reach, True)
+    return slice(int(first.min()), int(last.max()) + 1)
+
+
+def is_mesh(coords: Sequence[Floats]) -> bool:
+    """Whether each coordinate runs along at most one dim, and no two along the same."""
+    dims = [[dim for dim, n in enumerate(x.shape) if n > 1] for x in coords]
+    used = [dim for own in dims for dim in own]
+    return all(len(own) <= 1 for own in dims) and len(used) == len(set(used))
+
+
+def interpolate(
+    axes: Sequence[Axis],
+    values: NDArray[Any],
+    log: Bools,
+    coords: Sequence[Floats],
+    threads: int = 1,
+    *,
+    orders: Sequence[Order],
+    method: str,
+) -> Floats:
+    """(order, *points, *columns) from (*nodes, *columns) values, whose log columns `log` marks.
+
+    The coordinates have equal numbers of dims. NaN in one gives NaN; beyond the ends it extrapolates.
+    A derivative along an axis of one node is NaN.
+    """
+    points, columns = np.broadcast_shapes(*(x.shape for x in coords)), values.shape[len(axes) :]
+    shape = (len(orders), *points, *columns)
+    if 0 in shape:
+        return np.empty(shape)
+    sloped = [any(order[a] for order in orders) for a in range(len(axes))]
+    box = [
+        bounding_box(axis, x, 1, s)
+        if x.size <= values.size
+        else slice(0, len(axis))  # no gain for so many points
+        for axis, x, s in zip(axes, coords, sloped, strict=True)
+    ]
+    if any(part.stop == 0 for part in box):
+        return np.full(shape, np.nan)
+    live = [a for a, part in enumerate(box) if part.stop - part.start > 1]
+    values = values[tuple(box)].reshape(*(box[a].stop - box[a].start for a in live), -1)
+    if live:
+        field = Field(
+            tuple(axes[a].crop(box[a].start, box[a].stop) for a in live), values, log.reshape(-1), method
+        )
+        out = _evaluate(
+            field, [coords[a] for a in live], [tuple(o[a] for a in live) for o in orders], threads
+        )
+    else:
+        out = np.repeat(values.astype(np.float64).reshape(1, *(1 for _ in points), -1), len(orders), axis=0)
+    if out.shape[1:-1] != points:
+        out = np.broadcast_to(out, (len(orders), *points, out.shape[-1])).copy()
+    for a in set(range(len(axes))) - set(live):
+        out[[o for o, order in enumerate(orders) if order[a]]] = np.nan
+        if (lost := np.isnan(coords[a])).any():
+            out[:, np.broadcast_to(lost, points)] = np.nan
+    return out.reshape(shape)
+
+
+def _evaluate(field: Field, coords: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
+    shape = np.broadcast_shapes(*(x.shape for x in coords))
+    sizes = [x.size for x in coords]
+    if np.prod(shape) >= _MESH_POINTS and is_mesh(coords) and max(sizes) < np.prod(shape):
+        out = _on_mesh(field, [x.reshape(-1) for x in coords], orders, threads)
+        by_dim = sorted(range(len(coords)), key=lambda a: np.argmax(coords[a].shape))
+        out = out.transpose(0, *(a + 1 for a in by_dim), len(coords) + 1)
+    else:
+        flat = [(x if x.shape == shape else np.broadcast_to(x, shape)).reshape(-1) for x in coords]
+        out = field.at(flat, orders, threads)
+    return out.reshape(len(orders), *shape, len(field.log))
+
+
+def _matrix(axis: Axis, x: Floats, method: str, order: int) -> Floats:
+    """(point, node): the weights along one axis. A NaN point has a row of NaN."""
+    cell, t = axis.locate(x)
+    matrix = np.zeros((len(x), len(axis)))
+    weights = axis.weights(cell, axis.basis(cell, t, method, order))
+    np.add.at(matrix, (np.arange(len(x))[:, None], axis.window(cell)), weights)
+    return matrix
+
+
+def _axis_by_axis(values: Floats, matrices: Sequence[Floats]) -> Floats:
+    """Apply one matrix along each leading dim, those that shrink the array most first."""
+    for a in sorted(range(len(matrices)), key=lambda a: matrices[a].shape[0] / matrices[a].shape[1]):
+        before, after = values.shape[:a], values.shape[a + 1 :]
+        stacked = values.reshape(int(np.prod(before)), values.shape[a], -1)
+        product = stacked[..., 0] @ matrices[a].T if stacked.shape[2] == 1 else matrices[a] @ stacked
+        values = product.reshape(*before, len(matrices[a]), *after)
+    return values
+
+
+def _on_mesh(field: Field, lines: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
+    """An outer product, one axis at a time. What a hole or a zero touches is then done point by point."""
+    axes, shape = field.axes, tuple(map(len, lines))
+    needed = chain_rule.closure(orders)
+    matrices = [
+        [_matrix(axis, x, field.method, n) for axis, x, n in zip(axes, lines, o, strict=True)] for o in needed
+    ]
+    absent = np.isnan(field.values).all(axis=-1)
+    out, odd = np.empty((len(orders), *shape, len(field.log))), np.empty(len(field.log), bool)
+
+    def block(columns: slice) -> None:
+        values = numpy_kernel.to_space(field.values[..., columns], field.log[columns])
+        values[absent] = 0
+        odd[columns] = np.isnan(values).any(axis=tuple(range(len(axes))))
+        results = np.stack([_axis_by_axis(values, row) for row in matrices])
+        with np.errstate(over="ignore"):
+            from_space(results, field.log[columns], needed)
+        for target, order in zip(out, orders, strict=True):
+            target[..., columns] = results[needed.index(order)]
+
+    run_all(block, slices(len(odd), max(16, (1 << 21) // max(absent.size, int(np.prod(shape))))), threads)
+    places = [axis.locate(x) for axis, x in zip(axes, lines, strict=True)]
+    on_node = [np.flatnonzero((t == 0) | (t == 1)) for _, t in places]
+    if needed[0] in orders:  # exp(log(x)) is not quite x
+        nodes = [(cell + (t == 1))[rows] for (cell, t), rows in zip(places, on_node, strict=True)]
+        out[orders.index(needed[0])][np.ix_(*on_node)] = field.values[np.ix_(*nodes)]
+    if absent.any():
+        touches = []
+        for a, (axis, (cell, t)) in enumerate(zip(axes, places, strict=True)):
+            touch = np.zeros((len(t), len(axis)))
+            touch[np.arange(len(t))[:, None], axis.window(cell)] = 1
+            if not any(order[a] for order in orders):
+                touch[on_node[a]] = matrices[0][a][on_node[a]]
+            touches.append(touch)
+        touched = _axis_by_axis(np.where(absent, 1.0, 0.0), touches) > 0
+        out[:, touched] = field.at(
+            [x[i] for x, i in zip(lines, np.nonzero(touched), strict=True)], orders, threads
+        )
+    if odd.any():
+        rest = Field(axes, field.values[..., odd], field.log[odd], field.method)
+        points = [x.reshape(-1) for x in np.meshgrid(*lines, indexing="ij")]
+        out[..., odd] = rest.at(points, orders, threads).reshape(len(orders), *shape, -1)
+    return out

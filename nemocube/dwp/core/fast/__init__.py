@@ -1,0 +1,1 @@
+"""The compiled kernels of the interpolation. Importing any of them imports numba."""

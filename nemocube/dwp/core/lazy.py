@@ -1,0 +1,241 @@
+"""Run an interpolation over a chunked array, so that the task graph grows with the chunks alone.
+
+Points are grouped into *tiles* by the chunk that holds their cell. A tile's task joins the chunks that
+its stencils touch, and a last task puts the tiles' results back into the order of the points.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
+from numpy.typing import NDArray
+
+from ...parallel.ordering import sweep
+from ...parallel.threads import block_slices
+from ..weights import Axis, Bools, Floats, Ints
+from .evaluate import is_mesh
+
+_RESULT_BYTES = 1 << 27
+_SLAB_BYTES = 1 << 27
+
+
+@dataclass(frozen=True)
+class Job:
+    """`function(axes, values, log, coords)` gives (outputs, *points, *columns).
+
+    It looks `reach` nodes beyond a cell's corners, and around a node too along the `sloped` axes.
+    """
+
+    function: Callable[..., Floats]
+    outputs: int
+    reach: int
+    sloped: tuple[bool, ...]
+
+
+@dataclass
+class _Tile:
+    box: list[slice]
+    chunks: list[tuple[int, ...]]
+    where: tuple[Any, ...]
+    coords: list[Floats]
+
+
+def _join(box: list[slice], starts: list[list[int]], blocks: list[NDArray[Any]]) -> Floats:
+    """The nodes of a box from the chunks that begin at `starts`; NaN where none is given."""
+    joined = np.full((*(part.stop - part.start for part in box), *blocks[0].shape[len(box) :]), np.nan)
+    for start, block in zip(starts, blocks, strict=True):
+        spans = [
+            (max(part.start, s), min(part.stop, s + n))
+            for part, s, n in zip(box, start, block.shape, strict=False)
+        ]
+        target = tuple(
+            slice(low - part.start, high - part.start) for (low, high), part in zip(spans, box, strict=True)
+        )
+        joined[target] = block[
+            tuple(slice(low - s, high - s) for (low, high), s in zip(spans, start, strict=True))
+        ]
+    return joined
+
+
+def _collect(
+    shape: tuple[int, ...], ndim: int, parts: list[tuple[tuple[Any, ...], Floats]], _: None
+) -> Floats:
+    """One block (outputs, *points, *columns) of the result. Points that no tile has are NaN."""
+    out = np.full(shape, np.nan)
+    flat = out.reshape(shape[0], math.prod(shape[1 : ndim + 1]), *shape[ndim + 1 :])
+    for where, values in parts:
+        (out if len(where) == ndim else flat)[(slice(None), *where)] = values
+    return out
+
+
+def _run_tile(function: Any, axes: list[Axis], values: Floats, log: Bools, tile: _Tile) -> tuple[Any, Floats]:
+    return tile.where, function(axes, values, log, tile.coords)
+
+
+def _run_slab(
+    function: Any, axes: list[Axis], values: Floats, log: Bools, owned: Any, *coords: Floats
+) -> Any:
+    """The results for those points of a block that lie in a slab, whose limits `owned` gives."""
+    if owned is None:
+        return function(axes, values, log, coords)
+    flat = [x.reshape(-1) for x in coords]
+    rows = np.flatnonzero(
+        np.all([(x >= low) & (x < high) for x, (low, high) in zip(flat, owned, strict=True)], axis=0)
+    )
+    return (rows,), function(axes, values, log, [x[rows] for x in flat])
+
+
+def _groups(spans: Sequence[tuple[Ints, Ints, Ints]], edges: Sequence[Ints], valid: Bools) -> Iterator[Any]:
+    """Group points by the chunk of their cell. Yields each group's rows, box of nodes and set of chunks."""
+    counts = [len(e) for e in edges]
+    home, first, last = (
+        np.ravel_multi_index(
+            [e.searchsorted(span[i], "right") - 1 for span, e in zip(spans, edges, strict=True)], counts
+        )
+        for i in range(3)
+    )
+    order = np.flatnonzero(valid)
+    order = order[np.argsort(home[order], kind="stable")]
+    for rows in np.split(order, np.flatnonzero(np.diff(home[order])) + 1) if order.size else ():
+        ends = np.divmod(np.unique(first[rows] * math.prod(counts) + last[rows]), math.prod(counts))
+        lows, highs = (np.transpose(np.unravel_index(end, counts)).tolist() for end in ends)
+        chunks = {
+            chunk
+            for low, high in zip(lows, highs, strict=True)
+            for chunk in itertools.product(*(range(i, j + 1) for i, j in zip(low, high, strict=True)))
+        }
+        yield (
+            rows,
+            [slice(int(span[1][rows].min()), int(span[2][rows].max()) + 1) for span in spans],
+            sorted(chunks),
+        )
+
+
+def _tiles(
+    job: Job, axes: Sequence[Axis], edges: Sequence[Ints], coords: Sequence[Floats]
+) -> Iterator[_Tile]:
+    mesh = is_mesh(coords)
+    flat = [x.reshape(-1) for x in (coords if mesh else np.broadcast_arrays(*coords))]
+    spans = [
+        (axis.span(x, 0, False)[0], *axis.span(x, job.reach, sloped))
+        for axis, x, sloped in zip(axes, flat, job.sloped, strict=True)
+    ]
+    if not mesh:
+        for rows, box, chunks in _groups(spans, edges, np.asarray(~np.isnan(flat).any(axis=0))):
+            yield _Tile(box, chunks, (rows,), [x[rows] for x in flat])
+        return
+    lines = [list(_groups([span], [e], ~np.isnan(x))) for span, e, x in zip(spans, edges, flat, strict=True)]
+    for groups in itertools.product(*lines):
+        where, parts = [np.zeros(1, np.intp)] * coords[0].ndim, []
+        for x, (rows, _, _) in zip(coords, groups, strict=True):
+            parts.append(x.reshape(-1)[rows].reshape([len(rows) if n > 1 else 1 for n in x.shape]))
+            if x.size > 1:
+                where[int(np.argmax(x.shape))] = rows
+        chunks = list(itertools.product(*([chunk[0] for chunk in group[2]] for group in groups)))
+        yield _Tile([group[1][0] for group in groups], chunks, np.ix_(*where), parts)
+
+
+def _slabs(job: Job, axes: Sequence[Axis], edges: Sequence[Ints], node_bytes: int) -> list[tuple[_Tile, Any]]:
+    """Cut the whole grid into a few large tiles, for points that are not known yet."""
+    cuts = [1] * len(axes)
+    while (lengths := [len(axis) / n for axis, n in zip(axes, cuts, strict=True)]) and max(lengths) > 8:
+        if math.prod(lengths) * node_bytes <= _SLAB_BYTES:
+            break
+        cuts[int(np.argmax(lengths))] += 1
+    lines = []
+    for axis, n, edge in zip(axes, cuts, edges, strict=True):
+        starts = np.linspace(0, len(axis), n + 1).astype(int).tolist()
+        limits = [-np.inf, *axis.nodes[starts[1:-1]], np.inf]
+        line = []
+        for i, (start, stop) in enumerate(itertools.pairwise(starts)):
+            part = slice(max(start - job.reach - 1, 0), min(stop + job.reach + 2, len(axis)))
+            first, last = edge.searchsorted([part.start, part.stop - 1], "right") - 1
+            line.append((part, range(first, last + 1), limits[i : i + 2]))
+        lines.append(line)
+    slabs = []
+    for slab in itertools.product(*lines):
+        box, chunks, owned = zip(*slab, strict=True)
+        slabs.append(
+            (_Tile(list(box), list(itertools.product(*chunks)), (), []), owned if max(cuts) > 1 else None)
+        )
+    return slabs
+
+
+def _point_chunks(coords: Sequence[Any], point_bytes: int) -> tuple[tuple[int, ...], ...]:
+    """The points' own chunks, split further where a block of the result would be too large."""
+    shape = np.broadcast_shapes(*(x.shape for x in coords))
+    lazy = [x for x in coords if isinstance(x, da.Array)]
+    chunks = [next((x.chunks[dim] for x in lazy if x.shape[dim] == n), (n,)) for dim, n in enumerate(shape)]
+    for dim in np.argsort(shape)[::-1]:
+        pieces = -(-math.prod(map(max, chunks)) * point_bytes // _RESULT_BYTES)
+        if pieces > 1:
+            step = -(-max(chunks[dim]) // pieces)
+            chunks[dim] = tuple(min(step, n - start) for n in chunks[dim] for start in range(0, n, step))
+    return tuple(chunks)
+
+
+def run(job: Job, axes: Sequence[Axis], values: Any, log: Bools, coords: Sequence[Any]) -> da.Array:
+    """The job's lazy result for (*nodes, *columns) values, at coordinates that may be lazy themselves."""
+    values = values if isinstance(values, da.Array) else da.from_array(values, chunks=-1)
+    d, column_chunks = len(axes), values.chunks[len(axes) :]
+    node_bytes = 8 * math.prod(map(max, column_chunks))
+    point_chunks = _point_chunks(coords, job.outputs * node_bytes)
+    edges = [np.cumsum([0, *lengths[:-1]]) for lengths in values.chunks[:d]]
+    lazy, longest = any(isinstance(x, da.Array) for x in coords), int(np.argmax(values.numblocks[:d]))
+    if lazy:
+        shape = tuple(map(sum, point_chunks))
+        coords = [da.broadcast_to(_chunked(x, point_chunks), shape, chunks=point_chunks) for x in coords]
+    name = "interp-" + tokenize(job, axes, values, log, coords)
+    graph: dict[Any, Any] = {}
+
+    def add(key: tuple[Any, ...], function: Any, *args: Any) -> TaskRef:
+        graph[key] = Task(key, function, *args)
+        return TaskRef(key)
+
+    def joined(tile: _Tile, label: tuple[int, ...], columns: tuple[int, ...]) -> tuple[list[Axis], TaskRef]:
+        starts = [[int(edge[i]) for edge, i in zip(edges, chunk, strict=True)] for chunk in tile.chunks]
+        blocks = List(*(TaskRef((values.name, *chunk, *columns)) for chunk in tile.chunks))
+        cropped = [axis.crop(part.start, part.stop) for axis, part in zip(axes, tile.box, strict=True)]
+        return cropped, add((f"join-{name}", *label, *columns), _join, tile.box, starts, blocks)
+
+    slabs = _slabs(job, axes, edges, node_bytes) if lazy else []
+    shared = {
+        c: [joined(tile, (i,), c) for i, (tile, _) in enumerate(slabs)]
+        for c, _ in block_slices(column_chunks)
+    }
+    for points, part in block_slices(point_chunks):
+        own = [
+            x[tuple(s if n > 1 else slice(None) for s, n in zip(part, x.shape, strict=True)) or ...]
+            for x in coords
+            if not lazy
+        ]
+        tiles = [] if lazy else list(_tiles(job, axes, edges, own))
+        for columns, column_part in block_slices(column_chunks):
+            key, marks, parts = (name, 0, *points, *columns), log[column_part or ...], []
+            for i, tile in enumerate(tiles):
+                grid = joined(tile, (i, *points), columns)
+                parts.append(add((f"tile-{name}", i, *key[2:]), _run_tile, job.function, *grid, marks, tile))
+            for i, ((_, owned), grid) in enumerate(zip(slabs, shared[columns], strict=True)):
+                stars = [TaskRef((x.name, *points)) for x in coords]
+                label = key if owned is None else (f"tile-{name}", i, *key[2:])
+                parts.append(add(label, _run_slab, job.function, *grid, marks, owned, *stars))
+            if key not in graph:
+                shape = (job.outputs, *(s.stop - s.start for s in part + column_part))
+                rows = [tile.box[longest].start // max(values.chunks[longest]) for tile in tiles]
+                swept = sweep(graph, (f"sweep-{name}", *key[2:]), list(zip(rows, parts, strict=False)))
+                add(key, _collect, shape, len(points), List(*parts), swept)
+    layers = HighLevelGraph.from_collections(name, graph, [values, *(coords if lazy else [])])
+    chunks = ((job.outputs,), *point_chunks, *column_chunks)
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def _chunked(x: Any, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    own = tuple(lengths if n == sum(lengths) else (1,) for lengths, n in zip(chunks, x.shape, strict=True))
+    return x.rechunk(own) if isinstance(x, da.Array) else da.from_array(x, chunks=own)

@@ -1,0 +1,160 @@
+"""Error estimates for a labelled cube: of its filled nodes, and of interpolation between its nodes."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import schema, status
+from ..schema import UNPHYSICAL, Status
+from .apply import Operation, Request, apply, assemble, derivatives, first, prepare
+from .core import evaluate, roughness
+from .core.numpy_kernel import to_space
+from .gaps import by_chunk, methods
+from .gaps.fill import node_flags
+from .gaps.neighbours import matrix
+from .labels import choose, grid_dims, layout, model_names, sorted_axes
+from .weights import Axis, Bools, Floats
+
+_FILL_SHARE = 0.65  # of the adaptive method's own error; tuned by hiding models of Kurucz's 1993 grid
+
+
+def _fill_errors(filler: Any, values: Floats, log: Bools) -> Floats:
+    """How far each filled model lies from the adaptive estimate, together with that one's own error."""
+    flat, log = values.reshape(len(values), -1), log.reshape(-1)
+
+    def in_space(own: Floats) -> Floats:
+        filled, (best, error) = filler.maps["own"] @ own, filler.trials(own)
+        nearest = filler.maps["nearest"] @ own
+        scatter = np.abs(filler.maps["nearest"] @ own**2 - nearest**2)
+        untested = np.sqrt((filled - nearest) ** 2 + (filled - filler.maps["direct"] @ own) ** 2 + scatter)
+        return np.where(np.isnan(best), untested, np.hypot(filled - best, _FILL_SHARE * error))
+
+    errors = in_space(to_space(flat, log)) * np.where(log, np.abs(filler.maps["own"] @ flat), 1)
+    if (lost := np.isnan(errors)).any():
+        errors[lost] = in_space(flat)[lost]
+    return errors.reshape(len(errors), *values.shape[1:])
+
+
+def _node_errors(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], space: str) -> xr.Variable:
+    """Zero at computed nodes, NaN at missing ones, and an estimate at filled ones."""
+    variable = cube.variables[name]
+    flags = node_flags(cube, name, dims, read=False)
+    order, values, log, _ = layout(cube, variable, flags.dims, space)
+    filled = flags.values >= Status.FILLED_DIRECT
+    filler = methods.adapted(
+        sorted_axes(cube, dims)[1], schema.is_computed(flags.values), np.flatnonzero(filled)
+    ).filler
+    filler.maps["own"] = matrix(filler.gaps[:, None], np.ones((len(filler.gaps), 1)), filled.size)
+    base = np.where(filled, np.nan, 0)  # stays NaN at a filled node that no computed model vouches for
+    errors = by_chunk.patch(
+        values,
+        abs(values * base.reshape(base.shape + (1,) * log.ndim)),
+        flags.ndim,
+        log,
+        filler,
+        _fill_errors,
+    )
+    return xr.Variable(order, errors, variable.attrs).transpose(*variable.dims)
+
+
+def _as_errors(result: xr.Dataset) -> xr.Dataset:
+    result = result.drop_vars([schema.SPACE, UNPHYSICAL], errors="ignore")
+    for name in result.data_vars:
+        attrs = {k: v for k, v in result.variables[name].attrs.items() if k != schema.SPACE}
+        label = f"estimated error of {attrs.get('long_name', name)}"
+        result.variables[name].attrs = attrs | {"error_of": str(name), "long_name": label}
+    return result
+
+
+def at_nodes(original: xr.Dataset, dims: Iterable[Hashable] | None, space: str) -> xr.Dataset:
+    choose("space", space, ("auto", "linear"))
+    dims = grid_dims(original, dims)
+    cube = sorted_axes(original, dims)[0]
+    errors = {name: _node_errors(cube, name, dims, space) for name in model_names(cube, dims)}
+    result = xr.Dataset(
+        errors, cube.coords, schema.with_history(cube.attrs, "errors of the filled nodes estimated")
+    )
+    return _as_errors(
+        result.sel({dim: original[dim].values for dim in dims}) if cube is not original else result
+    )
+
+
+def _with_other_axes(request: Request, dims: Iterable[Hashable]) -> Request:
+    """The request with those of `dims` that it leaves out asked for at all their nodes, in the cube's order.
+
+    An estimate looks along every axis of the grid, whether or not the stars name it.
+    """
+    cube, query = request.cube, request.query
+    for dim in dims:
+        if dim in query.axes or dim not in cube.indexes or cube.sizes[dim] < 2:
+            continue
+        nodes = cube.variables[dim].values
+        if nodes.dtype.kind not in "fiu" or not np.isfinite(nodes).all() or not cube.indexes[dim].is_unique:
+            continue
+        cube, (axis,) = sorted_axes(cube, [dim])
+        query = replace(
+            query,
+            axes=query.axes | {dim: axis},
+            points=query.points | {dim: xr.Variable(dim, axis.nodes[nodes.argsort().argsort()])},
+            sizes=query.sizes | {dim: len(axis)},
+        )
+    return replace(request, cube=cube, query=query)
+
+
+def _inherited(
+    axes: Sequence[Axis], errors: Floats, log: Bools, coords: Sequence[Floats], *args: Any
+) -> Floats:
+    """The nodes' errors, interpolated linearly. Beyond an end they are those at the end."""
+    inside = [x.clip(axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
+    return evaluate.interpolate(axes, errors, log, inside, *args, orders=[(0,) * len(axes)], method="linear")
+
+
+def at_stars(
+    cube: xr.Dataset,
+    indexers: Mapping[Hashable, Any],
+    dims: Iterable[Hashable] | None,
+    bounds: str,
+    space: str,
+) -> xr.Dataset:
+    asked = prepare(cube, indexers, bounds, space)
+    dims = None if dims is None else grid_dims(cube, dims)
+    request = _with_other_axes(asked, dims or schema.AXES)
+    estimate = Operation(
+        lambda names: partial(roughness.estimate, names=tuple(names)),
+        outputs=2,
+        reach=roughness.REACH,
+        sloped=frozenset(request.query.axes),  # so that a star on a node gets that node's neighbours too
+    )
+    plain = derivatives([{}], "dwp")
+    step = f"interpolation error estimated in {', '.join(map(str, asked.query.axes))}"
+    if len(request.query.axes) == len(asked.query.axes):
+        result = assemble(asked, estimate, first, plain, step)
+    else:
+        # Only the stars that were asked for are labelled, and refused if they lack a model.
+        result = assemble(asked, replace(plain, gives_models=False), first, plain, step)
+        unchecked = replace(request, bounds="nan")
+        for name in result.data_vars:
+            value = result.variables[name]
+            error = first(apply(unchecked, request.cube.variables[name], estimate, name))
+            result[name] = value.copy(data=error.where(value.notnull()).transpose(*value.dims).data)
+    _add_fill_errors(result, request, dims)
+    return _as_errors(result)
+
+
+def _add_fill_errors(result: xr.Dataset, request: Request, dims: Sequence[Hashable] | None) -> None:
+    """Add in quadrature what the stars inherit from filled models."""
+    cube = request.cube
+    filled = status.filled_nodes(cube)
+    if filled is None or not filled.values.any():
+        return
+    dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in (*schema.AXES, *request.query.axes)])
+    operation = Operation(lambda names: _inherited, reach=0)
+    for name in result.data_vars:
+        if set(dims) <= set(cube.variables[name].dims):
+            inherited = first(apply(request, _node_errors(cube, name, dims, request.space), operation))
+            own = result.variables[name]
+            result[name] = own.copy(data=((own**2 + inherited**2) ** 0.5).data)

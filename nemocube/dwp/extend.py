@@ -1,0 +1,140 @@
+"""Continuing a subgrid to higher temperatures with another's models, as NEMO does where convection is off."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import schema, status
+from ..errors import InputError, warn
+from ..schema import FILLED
+from . import conform
+from .labels import sorted_axes
+
+CONVECTION_OFF = 8600.0  # K: above it, the paper computes its models only once for each resolution
+
+
+def _name(cube: xr.Dataset, default: str) -> str:
+    return str(cube.attrs.get("subgrid", default))
+
+
+def _in_same_form(donor: xr.Dataset, cube: xr.Dataset) -> xr.Dataset:
+    """The other grid with the cube's labels, in its order and its units."""
+    conform.check_mixture(donor, cube)
+    for dim in cube.dims:
+        labels = conform.DEPTHS if dim == "depth" else dim
+        if dim == "teff" or labels not in cube.coords:
+            continue
+        if labels not in donor.coords or donor[labels].dims != (dim,):
+            raise InputError(f"they differ in {labels}")
+        order = conform.label_order(donor.variables[labels], cube.variables[labels], labels)
+        if (order < 0).any() or len(order) != donor.sizes[dim]:
+            raise InputError(f"they differ in {labels}")
+        if (order != np.arange(len(order))).any():
+            donor = donor.isel({dim: order})
+        donor = donor.assign_coords({labels: cube.variables[labels]})
+    converted = {}
+    for name, variable in cube.variables.items():
+        if name in status.flag_names(cube) or name == "teff":
+            continue
+        if "teff" in variable.dims:
+            if name not in donor.variables or set(donor[name].dims) != set(variable.dims):
+                raise InputError(f"they differ in {name}")
+            if variable.dtype.kind == "f":
+                converted[name] = conform.in_same_units(donor[name], cube[name])
+        elif name in cube.coords and name != "units" and not variable.equals(donor.variables.get(name)):
+            raise InputError(f"they differ in {name}")
+    return donor.assign(converted)
+
+
+def _joined(own: xr.Variable, hot: xr.Variable) -> xr.Variable:
+    sizes = {**own.sizes, **{dim: size for dim, size in hot.sizes.items() if dim not in own.dims}}
+    hot = hot.set_dims({**sizes, "teff": hot.sizes["teff"]})
+    return xr.Variable.concat([own.set_dims(sizes), hot], "teff")
+
+
+def _with_flags(result: xr.Dataset, own: xr.Dataset, hot: xr.Dataset) -> xr.Dataset:
+    """Join what each grid's flags and values say of its models."""
+    names = dict.fromkeys(name for part in (own, hot) for name in status.described(part))
+    flags = {
+        name: _joined(*(status.node_status(part, name, ["teff"]) for part in (own, hot)))
+        for name in names
+        if name in result.data_vars and "teff" in result[name].dims
+    }
+    if not flags:
+        return result
+    result = status.with_flags(result, flags)
+    if any(status.flag(part, FILLED) is not None for part in (own, hot)):
+        result = status.with_marks(result)
+    order = result[status.name_for(result, "status")].dims
+    checks = {name for part in (own, hot) for name in status.flag_names(part) if str(name).endswith("_check")}
+    unfilled: dict[Hashable, Any] = dict.fromkeys(sorted(checks, key=str), np.int8(0))
+    for role, default in ({"quality": np.nan} | unfilled).items():
+        given = [part.variables.get(status.name_for(part, str(role))) for part in (own, hot)]
+        if attrs := next((variable.attrs for variable in given if variable is not None), None):
+            parts = [
+                xr.Variable("teff", np.full(part.sizes["teff"], default)) if variable is None else variable
+                for part, variable in zip((own, hot), given, strict=True)
+            ]
+            joined = _joined(*parts).transpose(*order, ..., missing_dims="ignore")
+            result[status.name_for(result, str(role))] = (joined.dims, joined.data, attrs)
+    return result
+
+
+def extend(cube: xr.Dataset, donor: xr.Dataset | None) -> xr.Dataset:
+    if not isinstance(donor, xr.Dataset):
+        raise InputError(
+            "Pass the Dataset of the subgrid that has the hotter models, such as cgm072 for mlt072."
+        )
+    cube, (axis,) = sorted_axes(cube, ["teff"])
+    if "teff" in donor.dims:
+        teff = conform.in_units_of(donor["teff"].variable.to_base_variable(), cube.variables["teff"], "teff")
+        donor = donor.assign_coords(teff=teff)
+    donor, (others,) = sorted_axes(donor, ["teff"])
+    top, names = axis.nodes[-1], (_name(cube, "the grid"), _name(donor, "the other grid"))
+    if others.nodes[-1] <= top:
+        raise InputError(
+            f"{names[1]} has no models above teff={top:g}, where {names[0]} ends. Pass a hotter grid."
+        )
+    if top < CONVECTION_OFF:
+        warn(
+            f"{names[0]} ends at teff={top:g}. "
+            f"Below {CONVECTION_OFF:g} K convection matters, so the join may show."
+        )
+    try:
+        hot = _in_same_form(donor.isel(teff=others.nodes > top), cube)
+    except InputError as error:
+        raise InputError(
+            f"{names[1]} cannot continue {names[0]}: {error}. "
+            "Pass a grid with the same variables, layers and other axes."
+        ) from None
+    own = cube.drop_vars(status.flag_names(cube))
+    joined = {
+        name: _joined(variable.to_base_variable(), hot.variables[name].to_base_variable())
+        for name, variable in own.variables.items()
+        if "teff" in variable.dims
+    }
+    attrs = schema.with_history(cube.attrs, f"continued above teff={top:g} with the models of {names[1]}")
+    if sources := dict.fromkeys(
+        line for part in (cube, donor) for line in part.attrs.get("references", "").splitlines()
+    ):
+        attrs["references"] = "\n".join(sources)
+    if schema.SYNTHETIC in donor.attrs:
+        attrs[schema.SYNTHETIC] = donor.attrs[schema.SYNTHETIC]
+    variables = {**own.variables, **joined}
+    result = xr.Dataset(
+        {k: variables[k] for k in own.data_vars}, {k: variables[k] for k in own.coords}, attrs
+    )
+    return _with_flags(result, cube, hot)
+
+
+def donor_in(tree: xr.DataTree, cube: xr.Dataset) -> xr.Dataset | None:
+    """The hottest subgrid of the same resolution, if it goes beyond the cube."""
+    alike = [
+        n.to_dataset()
+        for n in tree.subtree
+        if "teff" in n.dims and n.sizes.get("depth") == cube.sizes.get("depth")
+    ]
+    hottest = max(alike, key=lambda other: float(other.teff.max()), default=None)
+    return hottest if hottest is not None and hottest.teff.max() > cube.teff.max() else None

@@ -1,0 +1,104 @@
+"""What the search for a fit's starts works on: a linear model of each cell, and a tree of their ranges."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..weights import Floats, Ints
+
+
+class Cells(NamedTuple):
+    """A linear model of each cell that has models, in coordinates from -1 to 1 along every axis."""
+
+    corner: Ints  # (cell, free axis): its first node
+    neighbours: Ints  # (cell, free axis, 2): the cell below and the cell above, or -1 where there is none
+    centre: Floats  # (cell, datum)
+    slopes: Floats  # (cell, datum, axis): the free axes, then the fixed ones
+    slack: Floats  # (cell, datum): the variance that the linear model leaves
+
+
+class Tree(NamedTuple):
+    """Ever smaller groups of cells, down to single ones. Each group is followed by its parts."""
+
+    ranges: Floats  # (group, 2, datum): the least and the greatest value; inf and -inf if it has none
+    after: Ints  # the next group that is no part of this one
+    cell: Ints  # the number of a single cell, and -1 for a larger group
+
+
+def _over_corners(values: Floats, axes: Iterable[int], combine: Callable[[Floats, Floats], Floats]) -> Floats:
+    """Combine the two ends of each cell, along one axis after another."""
+    for a in axes:
+        before = (slice(None),) * a
+        values = combine(values[*before, :-1], values[*before, 1:])
+    return values
+
+
+def _mean(low: Floats, high: Floats) -> Floats:
+    return (low + high) / 2
+
+
+def _bends(table: Floats, nodes: Sequence[Floats]) -> Floats:
+    """For each cell, about the most that the parabolas along the free axes depart from straight lines."""
+    axes = range(table.ndim - 1)
+    total = np.zeros([size - 1 for size in table.shape[:-1]] + [table.shape[-1]])
+    for a, x in enumerate(nodes):
+        if len(x) < 3:
+            continue
+        widths = np.diff(x).reshape(-1, *[1] * (table.ndim - a - 1))
+        second = np.abs(np.diff(np.diff(table, axis=a) / widths, axis=a)) / _mean(widths[:-1], widths[1:])
+        second = np.pad(second, [(int(b == a),) * 2 for b in range(table.ndim)], constant_values=np.nan)
+        second = np.nan_to_num(_over_corners(second, [a], np.fmax), copy=False)
+        total += _over_corners(second, [b for b in axes if b != a], _mean) * widths**2 / 8
+    return total
+
+
+def _tree(corner: Ints, ranges: Floats, levels: int) -> Tree:
+    """The cells must be in an order that keeps each group of 2, 4, 8, ... cells a side together."""
+    firsts, stops, parts = [], [], []
+    for level in range(levels, -1, -1):
+        first = np.flatnonzero(np.diff(corner >> level, axis=0, prepend=-1).any(axis=1))
+        low, high = np.minimum.reduceat(ranges[:, 0], first), np.maximum.reduceat(ranges[:, 1], first)
+        firsts.append(first)
+        stops.append(np.append(first[1:], len(corner)))
+        parts.append(np.stack([low, high], axis=1))
+    first, stop = np.concatenate(firsts), np.concatenate(stops)
+    cell = np.concatenate([np.full(len(first) - len(corner), -1), firsts[-1]])
+    order = np.argsort(first, kind="stable")
+    return Tree(np.concatenate(parts)[order], np.searchsorted(first[order], stop[order]), cell[order])
+
+
+def linearize(table: Floats, nodes: Sequence[Floats], observables: int) -> tuple[Cells, Tree] | None:
+    """From (*free axes with these `nodes`, *fixed axes of two nodes, datum) values. None if no cell is whole.
+
+    The data begin with the `observables`. A cell is kept if all its corners have one of them.
+    """
+    n, axes = len(nodes), range(table.ndim - 1)
+    table = np.where(np.isfinite(table), table, np.nan)
+    centre = _over_corners(table, axes, _mean)
+    shape = centre.shape[:n]
+    corner = np.argwhere(~np.isnan(centre[..., :observables]).all(axis=-1))[:, :n]
+    if not len(corner):
+        return None
+    levels = max(shape).bit_length() - 1
+    corner = corner[np.lexsort(np.concatenate([corner.T >> level for level in range(levels + 1)]))]
+    kept = np.ravel_multi_index(tuple(corner.T), shape)
+
+    def of_cells(values: Floats) -> Floats:
+        return values.reshape(-1, table.shape[-1])[kept]
+
+    centre, bend = of_cells(centre), of_cells(_bends(table, nodes))
+    rises = (_over_corners(np.diff(table, axis=a), [b for b in axes if b != a], _mean) for a in axes)
+    slopes = np.stack([of_cells(rise) / 2 for rise in rises], axis=-1)
+    # The corners' variance is that along the slopes plus that about the linear model.
+    twist = of_cells(_over_corners(table**2, axes, _mean)) - centre**2 - (slopes**2).sum(axis=-1)
+    low = of_cells(_over_corners(table, axes, np.minimum)) - bend
+    high = of_cells(_over_corners(table, axes, np.maximum)) + bend
+    ranges = np.stack([np.where(np.isnan(low), np.inf, low), np.where(np.isnan(high), -np.inf, high)], axis=1)
+
+    numbers = np.full([size + 2 for size in shape], -1)
+    numbers[*(corner + 1).T] = np.arange(len(corner))
+    beside = corner[:, None, None] + 1 + np.eye(n, dtype=np.intp)[:, None] * np.array([[-1], [1]])
+    neighbours = np.ascontiguousarray(numbers[*np.moveaxis(beside, -1, 0)])
+    cells = Cells(np.ascontiguousarray(corner), neighbours, centre, slopes, twist.clip(0) + bend**2)
+    return cells, _tree(corner, ranges, levels)

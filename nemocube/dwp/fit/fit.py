@@ -1,0 +1,251 @@
+"""Fitting a labelled grid to observations: the forms that they come in, and the labels of the result."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ... import schema
+from ...errors import InputError, OutOfGridError, warn
+from ...parallel.threads import default_threads
+from ...schema import FILLED
+from ..apply import derivatives, prepare, used_filled
+from ..labels import grid_dims, layout, sorted_axes
+from ..stars import in_double
+from ..weights import Axis, Bools, Floats
+from . import least_squares
+from . import observations as given
+from .steps import Stars
+
+PARAMETER, OTHER = "parameter", "parameter_2"
+_RESULT = "__result__"
+
+
+class _Problem(NamedTuple):
+    """What all stars of a fit share, but for the grid's values."""
+
+    axes: tuple[Axis, ...]
+    free: list[int]
+    log: Bools
+    names: list[str]  # of the observed values, then of the priors, for messages
+    threads: int
+
+
+def _listed(names: Sequence[str], chosen: Bools) -> str:
+    first = ", ".join(names[i] for i in np.flatnonzero(chosen)[:8])
+    return first if chosen.sum() <= 8 else f"{first} and {chosen.sum() - 8:,} more"
+
+
+def _weigh(
+    problem: _Problem, table: Floats, observed: Floats, sigma: Floats, fixed: dict[int, Floats]
+) -> Stars:
+    """Give no weight to what a star lacks, or to what its models lack."""
+    known, width = np.isfinite(observed), problem.log.size
+    if (wrong := np.argwhere(known & (sigma <= 0))).size:
+        star, column = wrong[0]
+        raise InputError(
+            f"The sigma of {problem.names[column]} is {sigma[star, column]:g}. Errors and the widths of "
+            "priors must be positive; use NaN to leave a value out."
+        )
+    known &= np.isfinite(sigma)
+    lacking, patchy = least_squares.without_models(problem.axes, table, problem.free, fixed, known[:, :width])
+    known[:, :width] &= ~lacking
+    left_out = np.asarray(lacking.any(axis=0))
+    if left_out.any():
+        warn(f"No model has {_listed(problem.names, left_out)}, so the fit leaves that out.")
+    if patchy.any():
+        warn(
+            f"Some models lack {_listed(problem.names, patchy)}, and a star with such a value is fitted only "
+            "to the others. To search all models, leave it out of the observations."
+        )
+    return Stars(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
+
+
+def _fit_block(problem: _Problem, values: Floats, *inputs: Floats) -> Floats:
+    """The inputs: observations, their errors, each free axis's prior mean and width, and the fixed values."""
+    axes, free, log, _, threads = problem
+    n, held = len(free), [a for a in range(len(axes)) if a not in free]
+    shape = np.broadcast_shapes(
+        *(x.shape[: x.ndim - log.ndim] for x in inputs[:2]), *(np.shape(x) for x in inputs[2:])
+    )
+    observed, sigma = (np.broadcast_to(x, shape + log.shape).reshape(-1, log.size) for x in inputs[:2])
+    rest = [np.broadcast_to(x, shape).reshape(-1).astype(np.float64) for x in inputs[2:]]
+    observed, sigma = np.column_stack([observed, *rest[:n]]), np.column_stack([sigma, *rest[n : 2 * n]])
+    fixed = {a: np.where(axes[a].outside(x), np.nan, x) for a, x in zip(held, rest[2 * n :], strict=True)}
+    table = values.reshape(*map(len, axes), -1)
+    stars = _weigh(problem, table, observed, sigma, fixed)
+    return least_squares.invert(axes, table, log.reshape(-1), free, stars, fixed, threads).reshape(
+        *shape, least_squares.result_size(n)
+    )
+
+
+def _label(raw: xr.DataArray, cube: xr.Dataset, free: Sequence[Hashable]) -> xr.Dataset:
+    n, dims, data = len(free), raw.dims[:-1], raw.data
+    covariance = data[..., 2 * n + 2 : -2].reshape(*data.shape[:-1], n, n)
+    variables: dict[Hashable, Any] = {}
+    for i, name in enumerate(free):
+        attrs = cube.variables[name].attrs
+        variables[name] = dims, data[..., i], attrs
+        variables[f"{name}_error"] = (
+            dims,
+            covariance[..., i, i] ** 0.5,
+            attrs | {"long_name": f"one-sigma error of {name}"},
+        )
+    bits = {
+        "flag_masks": [int(bit) for bit in least_squares.Flag],
+        "flag_meanings": " ".join(str(bit.name).lower() for bit in least_squares.Flag),
+    }
+    variables |= {
+        "chi2": (dims, data[..., n], {"long_name": "chi-square, priors included"}),
+        "dof": (
+            dims,
+            data[..., -2].astype(np.int32),
+            {"long_name": "observations and priors less free parameters"},
+        ),
+        "flag": (dims, data[..., -1].astype(np.int8), bits),
+    }
+    for i, name in enumerate([*free, "chi2"]):
+        variables[f"{name}_second"] = (
+            dims,
+            data[..., n + 1 + i],
+            variables[name][2] | {"long_name": f"{name} of a second solution"},
+        )
+    variables["covariance"] = (*dims, PARAMETER, OTHER), covariance
+    labels = np.array(free, dtype=object)
+    return xr.Dataset(variables, raw.coords).assign_coords({PARAMETER: labels, OTHER: labels})
+
+
+def _held(
+    cube: xr.Dataset, dims: Sequence[Hashable], fixed: Mapping[Any, Any], priors: Mapping[Any, Any]
+) -> dict[Hashable, xr.DataArray]:
+    """The parameters that are not fitted, in the order of `dims`: the fixed ones and the axes of one node."""
+    values = {
+        dim: fixed.get(dim, cube[dim].values[0]) for dim in dims if dim in fixed or cube.sizes[dim] == 1
+    }
+    free = [dim for dim in dims if dim not in values]
+    if not free or not set(priors) <= set(free):
+        raise InputError(
+            f"The free parameters are {free}. Leave at least one free, and give priors for free ones only."
+        )
+    if any(not isinstance(prior, tuple | list) or len(prior) != 2 for prior in priors.values()):
+        raise InputError('Give each prior as its mean and width, such as priors={"logg": (4.4, 0.1)}.')
+    return {dim: given.per_star(dim, value, cube[dim].attrs.get("units")) for dim, value in values.items()}
+
+
+def _observations(
+    values: xr.DataArray, columns: Sequence[Hashable], observed: Any, sigma: Any
+) -> tuple[xr.DataArray, ...]:
+    """The grid's values that were observed, the observations, and their errors."""
+    observed = given.as_array("observed", observed, values, columns)
+    if lacking := [dim for dim in columns if dim not in observed.dims]:
+        raise InputError(
+            f"The observations lack the grid's dim {lacking[0]!r}. "
+            "Add it, select from it, or name it in dims=."
+        )
+    model = given.select(values, observed, columns, "The grid")
+    given.compare_descriptions(model, observed, columns)
+    sigma = given.select(given.as_array("sigma", sigma, model, columns), observed, columns, "sigma")
+    return (
+        model,
+        observed,
+        sigma.expand_dims({dim: observed.sizes[dim] for dim in columns if dim not in sigma.dims}),
+    )
+
+
+def _run(
+    model: xr.DataArray, axes: dict[Hashable, Axis], free: Sequence[Hashable], inputs: Sequence[xr.DataArray]
+) -> xr.DataArray:
+    """`_fit_block` over the stars, lazily if anything is lazy."""
+    grid = list(axes)
+    order, values, log, _ = layout(model.to_dataset(name=_RESULT), model.variable, grid, "auto")
+    arrays, columns = [xr.DataArray(values, dims=order), *inputs], order[len(grid) :]
+    threads = 1 if any(x.chunks is not None for x in arrays) else default_threads()
+    names = [*given.value_names(model, columns), *(f"the prior on {dim}" for dim in free)]
+    problem = _Problem(tuple(axes.values()), [grid.index(dim) for dim in free], log, names, threads)
+    return xr.apply_ufunc(
+        partial(_fit_block, problem),
+        *(x if x.chunks is None else x.chunk({dim: -1 for dim in order if dim in x.dims}) for x in arrays),
+        input_core_dims=[order, columns, columns, *([] for _ in inputs[2:])],
+        output_core_dims=[[_RESULT]],
+        dask="parallelized",
+        output_dtypes=[np.float64],
+        dask_gufunc_kwargs={"output_sizes": {_RESULT: least_squares.result_size(len(free))}},
+        keep_attrs=False,
+    )
+
+
+def fit(
+    cube: xr.Dataset,
+    observed: Any,
+    sigma: Any,
+    fixed: Mapping[Any, Any],
+    priors: Mapping[Any, Any],
+    dims: Iterable[Hashable] | None,
+) -> xr.Dataset:
+    dims = grid_dims(cube, dims) + (["ebv"] if dims is None and "ebv" in cube.dims else [])
+    dims = list(dict.fromkeys([*dims, *fixed, *priors]))
+    cube, found = sorted_axes(cube, dims)
+    name, held, axes = (
+        given.choose_variable(cube, dims, observed),
+        _held(cube, dims, fixed, priors),
+        dict(zip(dims, found, strict=True)),
+    )
+    free, columns = (
+        [dim for dim in dims if dim not in held],
+        [dim for dim in cube[name].dims if dim not in dims],
+    )
+    model, observed, sigma = _observations(cube[name], columns, observed, sigma)
+    moments = [
+        read(dim, priors[dim][k], cube[dim].attrs.get("units")) if dim in priors else xr.DataArray(np.nan)
+        for k, read in enumerate((given.per_star, given.width))
+        for dim in free
+    ]
+    known = [value.copy(data=in_double(value.variable, axes[dim])) for dim, value in held.items()]
+    observed, sigma, *rest = given.same_stars(
+        [observed, sigma, *moments, *known], columns, [*dims, FILLED, schema.UNPHYSICAL]
+    )
+    given.check_sigma_dims(sigma, [observed, *rest])
+    held = dict(zip(held, rest[len(moments) :], strict=True))
+    on_nodes = _nodes_of(cube, held)
+    for dim in on_nodes:
+        if held[dim].ndim:  # an axis of one node, which not every star may be on
+            observed = observed.where(abs(held[dim] - axes[dim].nodes[0]) <= 1e-6 * abs(axes[dim].nodes[0]))
+    inputs = [
+        observed,
+        sigma,
+        *rest[: len(moments)],
+        *(value for dim, value in held.items() if dim not in on_nodes),
+    ]
+    raw = _run(
+        model.isel(on_nodes, drop=True), {dim: axes[dim] for dim in dims if dim not in on_nodes}, free, inputs
+    )
+    result = _label(raw, cube, free).assign_coords(
+        {dim: (x.dims, x.data, cube[dim].attrs) for dim, x in held.items()}
+    )
+    request = prepare(cube, {dim: result.variables[dim] for dim in dims}, "nan", "auto")
+    if (filled := used_filled(request, derivatives([{}], "dwp"))) is not None:
+        result = result.assign_coords({FILLED: filled})
+    return result.assign_attrs(
+        schema.with_history(cube.attrs, f"fitted {', '.join(map(str, free))} to {name}")
+    )
+
+
+def _nodes_of(cube: xr.Dataset, held: Mapping[Hashable, xr.DataArray]) -> dict[Hashable, int]:
+    """The index along each axis that all stars share a node of, so that the axis can be left out."""
+    nodes: dict[Hashable, int] = {}
+    for dim, value in held.items():
+        if not value.ndim and value.chunks is None:
+            query = prepare(cube, {dim: value}, "nan", "auto").query
+            axis, x = query.axes[dim], query.points[dim].values.reshape(1)
+            if np.isnan(x[0]):
+                raise OutOfGridError(
+                    f"{dim}={value.item():g} lies off the grid, whose {dim} runs from {axis.nodes[0]:g} to "
+                    f"{axis.nodes[-1]:g}. Fix it at a value in that range."
+                )
+            first, last = axis.span(x, 0, False)
+            nodes |= {dim: int(first[0])} if first == last else {}
+        elif cube.sizes[dim] == 1:
+            nodes[dim] = 0
+    return nodes

@@ -1,0 +1,236 @@
+"""The forms in which a fit takes its observations, errors, priors and fixed values."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...errors import InputError, warn
+from ..labels import model_names
+from ..stars import STAR, as_labelled, in_units, is_column, plain_numbers
+from ..units import carried_by, in_attrs
+
+
+def per_star(name: Hashable, value: Any, units: str | None = None) -> xr.DataArray:
+    """One number, or one for each star. A bare array runs along `star`."""
+    given = as_labelled(name, value, units)
+    array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
+    return array.rename({name: STAR}) if array.dims == (name,) and not hasattr(value, "dims") else array
+
+
+def _with_unit(cell: Any, column: Any) -> Any:
+    unit = getattr(column, "unit", None)
+    return cell * unit if unit is not None and isinstance(cell, np.number) else cell
+
+
+def _by_label(table: Any) -> Mapping[Any, Any] | None:
+    """The columns of anything that has them by name."""
+    if isinstance(table, pd.DataFrame) and table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise InputError(f"The table has two columns {twice!r}. Keep one, or their mean.")
+    if isinstance(table, pd.Series) and table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()][0]
+        raise InputError(f"The series has the label {twice!r} twice. Give each value its own label.")
+    if isinstance(table, xr.Dataset) and (shared := in_attrs(table.attrs)):  # as `to_dataset` leaves them
+        return {name: x.assign_attrs(units=in_attrs(x.attrs) or shared) for name, x in table.items()}
+    if isinstance(table, pd.DataFrame | pd.Series | Mapping):
+        return dict(table.items())
+    if hasattr(table, "colnames") and hasattr(table, "table"):  # an astropy Row, whose numbers have no units
+        return {name: _with_unit(table[name], table.table[name]) for name in table.colnames}
+    if hasattr(table, "colnames"):
+        return {name: table[name] for name in table.colnames}
+    fields = getattr(getattr(table, "dtype", None), "names", None)
+    return {name: table[name] for name in fields} if fields else None
+
+
+def choose_variable(cube: xr.Dataset, dims: Sequence[Hashable], observed: Any) -> Hashable:
+    names, labels = model_names(cube, dims), _by_label(observed)
+    if len(names) > 1:
+        own = {name: [dim for dim in cube[name].dims if dim not in dims] for name in names}
+        if labels is not None:
+            names = [
+                n
+                for n in names
+                if len(own[n]) == 1 and not set(labels).isdisjoint(cube[own[n][0]].values.tolist())
+            ]
+        else:
+            names = [n for n in names if own[n] and set(own[n]) <= set(getattr(observed, "dims", ()))]
+        if len(names) != 1:
+            raise InputError(
+                f"It is not clear which of {list(own)} was observed. Call fit on that one: "
+                "grid[name].dwp.fit."
+            )
+    return names[0]
+
+
+def as_array(what: str, given: Any, model: xr.DataArray, columns: Sequence[Hashable]) -> xr.DataArray:
+    """Observations or their errors as a DataArray, over the model's `columns` and the stars."""
+    units, read = model.attrs.get("units"), width if what == "sigma" else per_star
+    known = [label for dim in columns if dim in model.coords for label in model[dim].values.tolist()]
+    if what == "sigma" and is_column(given) and set(getattr(given, "index", ())).isdisjoint(known):
+        return width(what, given, units)  # one error for each star
+    labels = _by_label(given) if columns else None
+    if unknown := [label for label in labels or () if what == "observed" and label not in known]:
+        raise InputError(
+            f"The grid has no {columns[0]} {unknown[0]!r}. Leave that out, or make it the table's index. "
+            f"The grid has {', '.join(map(str, known[:40]))}."
+        )
+    if labels is not None:
+        if len(columns) != 1 or not labels:
+            raise InputError(
+                f"{what} must name values of one dim, and the grid has {list(columns)}. Pass a DataArray."
+            )
+        arrays = aligned(
+            [read(label, value, units).reset_coords(drop=True) for label, value in labels.items()]
+        )
+        stacked = xr.concat(xr.broadcast(*arrays), columns[0], join="exact")
+        return stacked.assign_coords({columns[0]: pd.Index(list(labels))})
+    if (
+        isinstance(given, xr.DataArray)
+        or not (isinstance(given, list | tuple) or np.ndim(given))
+        or not columns
+    ):
+        return _labelled_like(model, read(what, given, units), columns)
+    numbers = plain_numbers(what, in_units(what, given, units))
+    if what == "sigma":
+        numbers = numbers - _zero_of(what, given, units)
+    shape = tuple(model.sizes[dim] for dim in columns)
+    if numbers.shape[-len(shape) :] != shape or numbers.ndim > len(shape) + 1:
+        raise InputError(
+            f"{what} has the shape {numbers.shape}, and one model's values have {shape}. "
+            'Give them by name, as in {"uvby:b-y": 0.004}, or select the observed ones from the grid first.'
+        )
+    return xr.DataArray(numbers, dims=(STAR,) * (numbers.ndim - len(shape)) + tuple(columns))
+
+
+def _labelled_like(model: xr.DataArray, array: xr.DataArray, columns: Sequence[Hashable]) -> xr.DataArray:
+    """Bring numeric labels, such as wavelengths, to the grid's units, and free them of rounding."""
+    for dim in columns:
+        if dim in array.xindexes and dim in model.xindexes and array[dim].dtype.kind in "fiu":
+            own = model.indexes[dim]
+            if own.dtype.kind not in "fiu" or not own.is_unique:
+                continue
+            labels = per_star(dim, array[dim], model[dim].attrs.get("units")).values
+            ordered = own.sort_values()
+            nearest = ordered.to_numpy()[ordered.get_indexer(labels, method="nearest")]
+            labels = np.where(np.isclose(labels, nearest, rtol=1e-12, atol=0), nearest, labels)
+            array = array.assign_coords({dim: labels})
+    return array
+
+
+def value_names(model: xr.DataArray, columns: Sequence[Hashable]) -> list[str]:
+    """What to call each of one model's values in a message."""
+    labels = [
+        [x if isinstance(x, str) else f"{dim} {x}" for x in model[dim].values.tolist()] for dim in columns
+    ]
+    return [" ".join(parts) or "the observed value" for parts in itertools.product(*labels)]
+
+
+def compare_descriptions(model: xr.DataArray, observed: xr.DataArray, columns: Sequence[Hashable]) -> None:
+    """Warn where the observations state another thing than the grid, such as another magnitude scale."""
+    for name, own in model.coords.items():
+        if name in columns or name not in observed.coords or not set(own.dims) <= set(columns):
+            continue
+        theirs = observed.coords[name]
+        if own.dtype.kind not in "OUT" or own.chunks is not None or theirs.chunks is not None:
+            continue
+        differs = own.variable != theirs.variable
+        if differs.any():
+            ours, other = (
+                x.variable.set_dims(differs.sizes).values[differs.values][0] for x in (own, theirs)
+            )
+            warn(
+                f"The observations have {name} '{other}' where the grid has '{ours}', and they are compared "
+                "as they are. Make the grid as the observations were made, or convert them."
+            )
+
+
+def check_sigma_dims(sigma: xr.DataArray, others: Sequence[xr.DataArray]) -> None:
+    """A misspelt label or dim of the errors would pass for a list of stars."""
+    for dim in sigma.dims:
+        if sigma.sizes[dim] > 1 and not any(dim in other.dims for other in others):
+            warn(
+                f"sigma runs along {dim!r}, and the observations do not, so a star is fitted once for each "
+                f"of {sigma.sizes[dim]} errors. To give each value its own error, label sigma as they are."
+            )
+
+
+def aligned(arrays: Sequence[xr.DataArray]) -> tuple[xr.DataArray, ...]:
+    try:
+        return xr.align(*arrays, join="exact", copy=False)
+    except ValueError as error:
+        raise InputError(
+            f"The inputs of the fit do not hold the same stars: {error} Take them from one table."
+        ) from error
+
+
+def select(array: xr.DataArray, like: xr.DataArray, columns: Sequence[Hashable], what: str) -> xr.DataArray:
+    """The part of an array with the observations' labels."""
+    for dim in columns:
+        if dim in like.xindexes and dim in array.xindexes:
+            if unknown := [label for label in like[dim].values.tolist() if label not in array.indexes[dim]]:
+                known = ", ".join(map(str, array[dim].values[:40]))
+                raise InputError(
+                    f"{what} has no {dim} {unknown[0]!r}. Use only the observations that it has: {known}."
+                )
+            if not array.indexes[dim].equals(like.indexes[dim]):
+                if not array.indexes[dim].is_unique:
+                    raise InputError(f"{what} has a label twice along {dim}. Use drop_duplicates({dim!r}).")
+                array = array.sel({dim: like[dim].values})
+        elif dim in array.dims and array.sizes[dim] != like.sizes.get(dim):
+            raise InputError(
+                f"{what} has {array.sizes[dim]} values along {dim}; "
+                "the observations must too, or be labelled."
+            )
+    return array
+
+
+def _zero_of(name: Hashable, value: Any, units: str | None) -> float:
+    """What 0 in the units of an error becomes in the grid's units. The two must be linear in each other."""
+    if isinstance(value, list | tuple) and value:
+        return _zero_of(name, value[0], units)
+    steps = np.arange(3.0)
+    data = value.data if isinstance(value, xr.DataArray | xr.Variable) else value
+    unit = carried_by(data)
+    if unit is None:
+        unit = in_attrs(getattr(value, "attrs", {}))
+    if unit is None:
+        return 0.0
+    probe = xr.DataArray(steps, attrs={"units": unit}) if isinstance(unit, str) else steps * unit
+    with np.errstate(all="ignore"):
+        zero, one, two = per_star(name, probe, units).values
+    if not (np.isfinite(zero) and np.isclose(two - one, one - zero, atol=0)):
+        raise InputError(
+            f"The error of {name} is in {unit}, which is not proportional to the grid's {units}, so its size "
+            f"there depends on the value. Give it in {units}."
+        )
+    return float(zero)
+
+
+def width(name: Hashable, value: Any, units: str | None) -> xr.DataArray:
+    """An error, or a prior's width. It is a difference, so no offset between two units applies to it."""
+    zero, numbers = _zero_of(name, value, units), per_star(name, value, units)
+    return numbers - zero if zero else numbers
+
+
+def same_stars(
+    arrays: Sequence[xr.DataArray], columns: Sequence[Hashable], unwanted: Sequence[Hashable]
+) -> list[xr.DataArray]:
+    """The inputs, checked against each other and without the labels that would clash in the result.
+
+    Bare arrays, which run along `star`, follow the one other dim of stars if there is one.
+    """
+    named = {dim for array in arrays for dim in array.dims} - {STAR, *columns}
+    if len(named) == 1:
+        arrays = [
+            a.rename({STAR: min(named, key=str)}) if STAR in a.dims and named.isdisjoint(a.dims) else a
+            for a in arrays
+        ]
+    clashing = [
+        [k for k, v in a.coords.items() if k in unwanted or not set(v.dims).isdisjoint(columns)]
+        for a in arrays
+    ]
+    return list(aligned([array.drop_vars(names) for array, names in zip(arrays, clashing, strict=True)]))

@@ -1,0 +1,126 @@
+"""The variables `<name>_check`, which say how each filled model fared in its check, and their effects.
+
+Which gaps are filled is planned from the holes alone, but the check needs the values. So the flags of a lazy
+cube count a node as filled until `settle` has read its verdict.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import schema, status
+from ...errors import warn
+from ...schema import FillCheck, Status
+from ..weights import Bools
+from .by_chunk import VERDICT_TASKS
+
+_LISTED = 5
+_FROM_FLUX = ("color_index", "magnitude", "bolometric_correction")
+_REMEDY = "Compute those models, or switch the check off to see what the method gives."
+
+
+def listed_nodes(cube: xr.Dataset, dims: Sequence[Hashable], mask: Bools) -> str:
+    """The coordinates of the first few nodes of a mask over `dims`."""
+    rows = np.argwhere(mask)
+    listed = [
+        tuple(cube[dim].values[i].item() for dim, i in zip(dims, row, strict=True)) for row in rows[:_LISTED]
+    ]
+    return ", ".join(map(str, listed)) + (", ..." if len(rows) > _LISTED else "")
+
+
+def check_of(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """A variable's verdicts as the cube has them, lazy or not."""
+    key = status.name_for(cube, f"{name}_check")
+    if key in cube.variables and status.is_flag(key, cube.variables[key]):
+        return cube.variables[key]
+    return None
+
+
+def with_check(cube: xr.Dataset, name: Hashable, new: xr.Variable | None, kept: xr.Variable) -> xr.Dataset:
+    """The cube with a variable's new verdicts. The nodes `kept`, which were filled before, keep their own."""
+    key = status.name_for(cube, f"{name}_check")
+    earlier = check_of(cube, name)
+    if earlier is not None and kept.values.any() and set(earlier.dims) == set(kept.dims):
+        new = earlier.fillna(0).astype(np.int8) * kept + (np.int8(0) if new is None else new)
+    cube = cube.drop_vars(key, errors="ignore")
+    if new is None:
+        return cube
+    order = [dim for dim in cube.variables[name].dims if dim in new.dims]
+    return cube.assign({key: xr.Variable(order, new.transpose(*order).data, schema.CHECK_ATTRS)})
+
+
+def _account(cube: xr.Dataset, name: Hashable, verdicts: xr.Variable, quiet: bool) -> str | None:
+    """A line for `fill_report`, if any fill failed. Warns of the nodes that were left empty."""
+    counts = {verdict: int((verdicts.values == verdict).sum()) for verdict in FillCheck}
+    parts = []
+    if counts[FillCheck.SIMPLER]:
+        parts.append(f"{counts[FillCheck.SIMPLER]:,} failed the check and were filled more simply")
+    if counts[FillCheck.BAD_NEIGHBOUR]:
+        parts.append(f"{counts[FillCheck.BAD_NEIGHBOUR]:,} were filled anew without a suspect computed model")
+    if counts[FillCheck.LEFT_EMPTY]:
+        nodes = listed_nodes(cube, verdicts.dims, verdicts.values == FillCheck.LEFT_EMPTY)
+        left = f"{counts[FillCheck.LEFT_EMPTY]:,} were left empty, since no fill passed the check: {nodes}"
+        parts.append(left)
+        if not quiet:
+            warn(f"fill_gaps, {name}: of the gaps, {left}. {_REMEDY}")
+    return f"{name}: of these nodes, {'; '.join(parts)}" if parts else None
+
+
+def _without(cube: xr.Dataset, empty: dict[Hashable, xr.Variable]) -> xr.Dataset:
+    """The cube with flags in which each variable's `empty` nodes are missing."""
+    dims = next(iter(empty.values())).dims
+    names = [
+        name
+        for name, array in cube.data_vars.items()
+        if set(dims) <= set(array.dims) and status.holds_values(name, array.variable, cube)
+    ]
+    flags = {name: status.node_status(cube, name, dims) for name in names}
+    for name in flags.keys() & empty.keys():
+        kept = ~(empty[name] & (flags[name] >= Status.FILLED_DIRECT))
+        flags[name] = flags[name] * kept
+        if cube[name].chunks is not None:  # masking changes no value, but makes the new holes known
+            cube = cube.assign({name: cube[name].where(xr.DataArray(kept)).variable})
+    result = status.with_marks(status.with_flags(cube, flags))
+    if (quality := status.flag(cube, "quality")) is not None:
+        filled = result.variables[status.name_for(result, schema.FILLED)]
+        result[status.name_for(cube, "quality")] = quality.where(filled | quality.isnull(), 0)
+    return result.set_coords([name for name in cube.coords if name in result.data_vars])
+
+
+def apply_checks(cube: xr.Dataset, verdicts: dict[Hashable, xr.Variable], quiet: bool) -> xr.Dataset:
+    """Bring the flags and `fill_report` into line with each variable's verdicts, which are in memory."""
+    lines = [line for name, own in verdicts.items() if (line := _account(cube, name, own, quiet))]
+    empty: dict[Hashable, xr.Variable] = {name: own == FillCheck.LEFT_EMPTY for name, own in verdicts.items()}
+    if "flux" in empty:
+        empty = dict.fromkeys(_FROM_FLUX, empty["flux"]) | empty
+    if any(own.values.any() for own in empty.values()):
+        cube = _without(cube, empty)
+    if "fill_report" not in cube.attrs:
+        return cube
+    report = str(cube.attrs["fill_report"]).splitlines()
+    return cube.assign_attrs(fill_report="\n".join(dict.fromkeys(report + lines)))
+
+
+def settle(cube: xr.Dataset, quiet: bool = False) -> xr.Dataset:
+    """Run the checks that a lazy cube has not run yet, and apply them. This reads the chunks near gaps."""
+    pending: dict[Hashable, Any] = {
+        key: variable
+        for key, variable in cube.variables.items()
+        if str(key).endswith("_check") and status.is_flag(key, variable) and _is_pending(variable)
+    }
+    if not pending:
+        return cube
+    computed = xr.Dataset(pending).compute().variables
+    cube = cube.copy()
+    for key in pending:
+        cube.variables[key].data = computed[key].data
+    return apply_checks(cube, {str(key).removesuffix("_check"): computed[key] for key in pending}, quiet)
+
+
+def _is_pending(verdicts: xr.Variable) -> bool:
+    """Whether verdicts are still to be worked out, unlike those in memory or in a store."""
+    if verdicts.chunks is None:
+        return False
+    return any(str(layer).startswith(VERDICT_TASKS) for layer in verdicts.data.dask.layers)

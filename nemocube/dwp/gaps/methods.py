@@ -1,0 +1,200 @@
+"""The ways to fill gaps, each as sparse weights worked out from the coordinates and the holes alone.
+
+A filler maps the (source, column) values of some nodes to (gap, column) values. `part(rows)` gives the
+filler of some of its gaps, over just the nodes that those need.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ...schema import Status
+from ..core.numpy_kernel import check_signs, to_space
+from ..core.point_list import from_space
+from ..physical import Rules
+from ..weights import Axis, Bools, Floats, Ints
+from . import adaptive, neighbours, relaxation
+
+
+@dataclass
+class Filler:
+    """The paper's direct interpolation. `maps` are sparse, from nodes to a block of rows for each gap."""
+
+    gaps: Ints
+    maps: dict[str, sparse.csr_array]
+    clusters: Ints  # gaps that depend on each other share a number
+    sources: Ints = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def part(self, rows: Ints) -> Self:
+        maps = {}
+        for name, matrix in self.maps.items():
+            block = matrix.shape[0] // len(self.gaps)
+            maps[name] = matrix[(rows[:, None] * block + np.arange(block)).reshape(-1)]
+        sources = np.unique(np.concatenate([m.indices for m in maps.values()])).astype(np.intp)
+        for name, m in maps.items():
+            maps[name] = sparse.csr_array(
+                (m.data, sources.searchsorted(m.indices), m.indptr), (m.shape[0], len(sources))
+            )
+        return replace(self, gaps=self.gaps[rows], maps=maps, clusters=self.clusters[rows], sources=sources)
+
+    def estimate(self, values: Floats) -> Floats:
+        return self.maps["direct"] @ values
+
+    def __call__(
+        self, values: Floats, log: Bools, rules: Rules | None = None, never_negative: Bools | None = None
+    ) -> Floats:
+        """Fill from (source, *columns) values. `never_negative` broadcasts over the columns.
+
+        A value that meets NaN, or in log space a neighbour that is not positive, falls back on simpler
+        weights: the direct ones, then the nearest neighbours', then those in linear space.
+        """
+        flat, log = values.reshape(len(values), -1), log.reshape(-1)
+        logs = to_space(flat, log)
+        out = self.estimate(logs)
+        for name in ("direct", "nearest"):
+            if (lost := np.isnan(out)).any():
+                out[lost] = (self.maps[name] @ logs)[lost]
+        with np.errstate(over="ignore"):
+            from_space(out[None], log, [()])
+        if (lost := ~np.isfinite(out)).any():
+            check_signs(flat, log)
+            out[lost] = (self.maps["nearest"] @ flat)[lost]
+        out = out.reshape(len(out), *values.shape[1:])
+        if never_negative is not None and (below := (out < 0) & never_negative).any():
+            # A difference of two grids has the same names, and shows itself by its negative neighbours.
+            signed = (self.maps["nearest"] @ (flat < 0)).reshape(out.shape) > 0
+            out[below & ~signed] = 0
+        if rules is not None and rules.broken(out).any():
+            rises = rules.rises(values)
+            mean = self.maps["nearest"] @ rises.reshape(len(rises), -1)
+            rules.straighten(out, mean.reshape(len(out), *rises.shape[1:]))
+        return out
+
+
+@dataclass
+class Relaxer(Filler):
+    """The paper's relaxation. `between` holds the weights among the gaps."""
+
+    between: Any = None
+
+    def part(self, rows: Ints) -> Self:
+        return replace(super().part(rows), between=self.between[rows][:, rows])
+
+    def estimate(self, values: Floats) -> Floats:
+        out = self.maps["fixed"] @ values
+        linked = np.flatnonzero(
+            np.diff(self.between.indptr) + np.bincount(self.between.indices, minlength=len(out))
+        )
+        if linked.size:
+            fixed, start = out[linked], self.maps["direct"][linked] @ values
+            lost = np.isnan(fixed + start)
+            if spoilt := lost.any():  # NaN would spread through the solver to other clusters
+                members = neighbours.matrix(
+                    self.clusters[linked, None], np.ones((len(linked), 1)), self.clusters.max() + 1
+                )
+                lost = members @ (members.T @ lost) > 0
+                fixed[lost] = start[lost] = 0
+            result = relaxation.limit(self.between[linked][:, linked], fixed, start, self.clusters[linked])
+            out[linked] = np.where(lost, np.nan, result) if spoilt else result
+        return out
+
+
+@dataclass
+class Adapter(Filler):
+    """The weighting of `adaptive`. Its map "trials" holds the predictions and their tests."""
+
+    axes: int = 0
+
+    def trials(self, values: Floats) -> tuple[Floats, Floats]:
+        return adaptive.weigh(self.maps["trials"], values, self.axes)
+
+    def estimate(self, values: Floats) -> Floats:
+        return self.trials(values)[0]
+
+
+@dataclass
+class Plan:
+    """What a method can fill: its filler, and each of its gaps' flag and quality."""
+
+    filler: Filler
+    flags: Ints
+    quality: Floats
+
+
+def _reachable(axes: Sequence[Axis], usable: Bools, wanted: Ints) -> tuple[Ints, list[neighbours.Line]]:
+    """The wanted nodes that have a neighbour on some axis, and their lines."""
+    along = neighbours.lines(axes, usable, wanted)
+    found = neighbours.quality(along) > 0
+    return (wanted, along) if found.all() else (wanted[found], neighbours.lines(axes, usable, wanted[found]))
+
+
+def _maps(along: Sequence[neighbours.Line], size: int) -> dict[str, sparse.csr_array]:
+    return {
+        "direct": neighbours.combine(along, size),
+        "nearest": neighbours.combine(along, size, nearest=True),
+    }
+
+
+def direct(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
+    gaps, along = _reachable(axes, computed, wanted)
+    filler = Filler(gaps, _maps(along, computed.size), np.arange(len(gaps)))
+    return Plan(filler, np.full(len(gaps), Status.FILLED_DIRECT), neighbours.quality(along))
+
+
+def adapted(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
+    gaps, along = _reachable(axes, computed, wanted)
+    live = [a for a, axis in enumerate(axes) if len(axis) > 1] or [0]
+    maps = _maps(along, computed.size) | {"trials": adaptive.trials(axes, live, computed, gaps)}
+    filler = Adapter(gaps, maps, np.arange(len(gaps)), axes=len(live))
+    return Plan(filler, np.full(len(gaps), Status.FILLED_ADAPTIVE), neighbours.quality(along))
+
+
+def _start(axes: Sequence[Axis], computed: Bools, wanted: Ints, first: Filler) -> tuple[Ints, dict[str, Any]]:
+    """The direct result, carried on from filled models to the gaps that no computed model reaches."""
+    gaps, maps, usable = first.gaps, first.maps, computed.copy()
+    while (rest := np.setdiff1d(wanted, gaps)).size:
+        usable.flat[gaps] = True
+        more, along = _reachable(axes, usable, rest)
+        if not more.size:
+            break
+        maps = {
+            k: sparse.vstack([maps[k], m[:, gaps] @ maps[k]], "csr")
+            for k, m in _maps(along, usable.size).items()
+        }
+        gaps = np.concatenate([gaps, more])
+    order = np.argsort(gaps)
+    return gaps[order], {name: matrix[order] for name, matrix in maps.items()}
+
+
+def relaxed(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
+    """Gaps whose sweeps do not settle get the direct result, and are flagged so."""
+    first = direct(axes, computed, wanted)
+    if not first.filler.gaps.size:
+        return first
+    gaps, maps = _start(axes, computed, wanted, first.filler)
+    usable = computed.copy()
+    usable.flat[gaps] = True
+    along = neighbours.lines(axes, usable, gaps)
+    weights = neighbours.combine(along, usable.size)
+    between, fixed = weights[:, gaps], (weights @ sparse.diags_array(computed.reshape(-1) * 1.0)).tocsr()
+    fixed.eliminate_zeros()
+    settled = ~relaxation.diverging(between, fixed, maps["direct"])
+    quality = neighbours.quality(along)
+    if not settled.all():
+        between, fixed = relaxation.hold(between, fixed, maps["direct"], ~settled)
+        direct_quality = np.zeros(len(gaps))
+        direct_quality[gaps.searchsorted(first.filler.gaps)] = first.quality
+        quality = np.where(settled, quality, direct_quality)
+    clusters = relaxation.clusters_of(between)
+    rows = np.flatnonzero(quality > 0)
+    maps = {name: matrix[rows] for name, matrix in (maps | {"fixed": fixed}).items()}
+    filler = Relaxer(gaps[rows], maps, clusters[rows], between=between[rows][:, rows])
+    return Plan(
+        filler, np.where(settled, Status.FILLED_RELAXATION, Status.FILLED_DIRECT)[rows], quality[rows]
+    )
+
+
+METHODS = {"relaxation": relaxed, "direct": direct, "adaptive": adapted}

@@ -1,0 +1,130 @@
+"""The limit of the paper's relaxation sweeps, found without sweeping the data.
+
+The gaps' values x obey x = A x + b, where A holds the weights between gaps and b the computed models'
+share. A sweep visits the gaps in storage order and uses each new value at once, so it adds M^-1 (b - K x),
+with K = I - A and M the lower triangle of K. Where a block is missing from a corner of the grid, K is
+singular and the limit depends on the start. Adding (K + e M)^-1 (b - K x) has the same limit from the same
+start, and does the work of 1 / e sweeps.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ..weights import Bools, Floats, Ints
+
+_MOST_SWEEPS = 20_000
+_EPSILON = 1e-5
+_STEPS = 4
+_DENSE = 150
+_SWEEPS_A_LOOK = 50
+# Round by round: a gap is held if it runs at least this share as far as the farthest of its cluster.
+_SHARES_HELD = (0.5, 0.5, 0.1, 0.01, 1e-4, 0)
+
+
+def _system(between: sparse.csr_array) -> tuple[sparse.csc_array, sparse.csc_array]:
+    k = (sparse.eye_array(between.shape[0]) - between).tocsc()
+    return k, sparse.tril(k, format="csc")
+
+
+def limit(between: sparse.csr_array, fixed: Floats, start: Floats, clusters: Ints) -> Floats:
+    """Where the sweeps from `start` end, if they do. `between` is A; `fixed`, b, is (gap, column)."""
+    change = fixed - start + between @ start
+    sizes = np.bincount(clusters)[clusters]
+    small = (sizes <= _DENSE) & (start.shape[1] > _DENSE)
+    if (rows := np.flatnonzero(~small)).size:
+        k, m = _system(between[rows][:, rows])
+        solve, residual = splu(k + _EPSILON * m).solve, change[rows]
+        steps = solve(residual)
+        for _ in range(_STEPS - 1):
+            steps += solve(residual - k @ steps)
+        change[rows] = steps
+    order = np.flatnonzero(small)[np.argsort(clusters[small], kind="stable")]
+    ordered, first = between[order][:, order], 0
+    while first < len(order):
+        own = slice(first, first + sizes[order[first]])
+        change[order[own]], first = _operator(ordered[own, own].toarray()) @ change[order[own]], own.stop
+    return start + change
+
+
+def _operator(between: Floats) -> Floats:
+    """The map from a small cluster's residuals to its whole change, which pays for many columns.
+
+    Its rounding errors grow as 1 / e^2, so it takes a larger e, and 64 steps by doubling.
+    """
+    k = np.eye(len(between)) - between
+    total = np.linalg.inv(k + 100 * _EPSILON * np.tril(k))
+    power = 100 * _EPSILON * total @ np.tril(k)
+    for _ in range(6):
+        total, power = total + power @ total, power @ power
+    return np.asarray(total, np.float64)
+
+
+def _unrest(
+    between: sparse.csr_array, fixed: sparse.csr_array, start: sparse.csr_array, clusters: Ints
+) -> Floats:
+    """How far the sweeps leave each gap from `limit`, over the farthest of its cluster. 0 where they settle.
+
+    They are run on two random grids.
+    """
+    probe = np.random.default_rng(0).standard_normal((fixed.shape[1], 2))
+    b, x = fixed @ probe, start @ probe
+    end = limit(between, b, x, clusters)
+    solve = splu(_system(between)[1], permc_spec="NATURAL", diag_pivot_thresh=0).solve
+    later = sparse.triu(between, k=1, format="csr")
+    unrest = np.zeros(len(x))
+    running = np.ones(len(x), bool)
+    for _ in range(_MOST_SWEEPS // _SWEEPS_A_LOOK):
+        for _ in range(_SWEEPS_A_LOOK):
+            x = solve(later @ x + b)
+        distance = np.nan_to_num(np.abs(x - end).max(axis=1), nan=1e300, posinf=1e300)
+        by_cluster = np.zeros(clusters.max() + 1)
+        np.maximum.at(by_cluster, clusters, distance)
+        farthest = by_cluster[clusters]
+        unrest[running] = np.where(farthest < 1e-6, 0, distance / np.maximum(farthest, 1e-6))[running]
+        running &= (farthest >= 1e-6) & (farthest <= 1e12)
+        if not running.any():
+            break
+        x[~running] = 0
+        b[~running] = 0
+    return unrest
+
+
+def hold(
+    between: sparse.csr_array, fixed: sparse.csr_array, start: sparse.csr_array, held: Bools
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """`between` and `fixed` of the sweeps in which some gaps stay at their start, like computed models."""
+    free_only = sparse.diags_array(~held * 1.0)
+    held_values = sparse.diags_array(held * 1.0) @ start
+    fixed = (free_only @ (fixed + between @ held_values) + held_values).tocsr()
+    between = (free_only @ between @ free_only).tocsr()
+    fixed.eliminate_zeros()
+    between.eliminate_zeros()
+    return between, fixed
+
+
+def clusters_of(between: sparse.csr_array) -> Ints:
+    """A number for each gap, which it shares with the gaps that it is linked to."""
+    return np.asarray(connected_components(between, directed=False)[1], np.intp)
+
+
+def diverging(between: sparse.csr_array, fixed: sparse.csr_array, start: sparse.csr_array) -> Bools:
+    """The gaps that must stay at their start for the sweeps of all others to settle.
+
+    A gap that runs away drags its whole cluster along. So those that run farthest are held first, and the
+    sweeps are tried again. The last round holds every cluster that is still not at rest.
+    """
+    held = np.zeros(between.shape[0], bool)
+    rows = np.arange(len(held))
+    for share in _SHARES_HELD:
+        own_between, own_fixed = hold(between, fixed, start, held)
+        own_between = own_between[rows][:, rows]
+        clusters = clusters_of(own_between)
+        unrest = _unrest(own_between, own_fixed[rows], start[rows], clusters)
+        restless = np.isin(clusters, clusters[unrest > 0])
+        if not restless.any():
+            break
+        held[rows[restless & (unrest >= share)]] = True
+        rows = rows[restless]
+    return held

@@ -1,0 +1,54 @@
+"""Keeps the module names of earlier releases importable.
+
+The reference of a release showed some of these names, and pickles hold others: a pickled interpolator of a
+lazy cube names every function in the cube's recipe. Those functions must also keep their arguments.
+`tests/released` loads such pickles.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Released module -> today's. Where single members went elsewhere, "module:member" -> "module:member".
+MOVED = {
+    "dwp.blocks": "dwp.core.lazy",
+    "dwp.engine": "dwp.core.evaluate",
+    "dwp.fillers": "dwp.gaps.methods",
+    "dwp.gaps": "dwp.gaps.fill",
+    "dwp.patches": "dwp.gaps.by_chunk",
+    "dwp.request": "dwp.apply",
+    "dwp.roughness": "dwp.core.roughness",
+    "ordering": "parallel.ordering",
+}
+
+
+def member(module: str, name: str) -> Any:
+    """What a released module, given by its full name, had under this name."""
+    old = module.removeprefix("nemocube.")
+    if name.startswith("__"):
+        raise AttributeError(name)
+    new_module, _, new_name = MOVED.get(f"{old}:{name}", f"{MOVED[old]}:{name}").partition(":")
+    return getattr(import_module(f"nemocube.{new_module}"), new_name)
+
+
+class _Importer:
+    """Answers the import of a moved module with one that forwards each name."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, rest = name.partition(".")
+        if package == "nemocube" and rest in MOVED:
+            return ModuleSpec(name, self)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = lambda name: member(module.__name__, name)
+
+
+def install() -> None:
+    """Let Python ask here for the modules that it finds nowhere else."""
+    sys.meta_path.append(_Importer())
