@@ -22,13 +22,13 @@ from .schema import Status
 
 if TYPE_CHECKING:
     from . import plots, tutorial
+    from .models.program import ProgramSolver
+    from .models.read import read_grid, read_grids, read_model
+    from .models.write import write_model
     from .store.open import open_grid, open_grids
     from .store.publish import publish_grid
-    from .store.read import read_grid, read_grids, read_model
     from .store.save import save_grid
-    from .store.solver import ProgramSolver
     from .store.verify import verify_grid
-    from .store.write import write_model
 
 __version__ = "0.1.0"
 
@@ -36,18 +36,18 @@ _released.install()
 
 # Public name -> its module. Each is imported on first use, which keeps `import nemocube` light.
 _LAZY = {
-    "ProgramSolver": "store.solver",
+    "ProgramSolver": "models.program",
     "open_grid": "store.open",
     "open_grids": "store.open",
-    "read_grid": "store.read",
-    "read_grids": "store.read",
-    "read_model": "store.read",
+    "read_grid": "models.read",
+    "read_grids": "models.read",
+    "read_model": "models.read",
     "publish_grid": "store.publish",
     "save_grid": "store.save",
     "verify_grid": "store.verify",
     "plots": "plots",
     "tutorial": "tutorial",
-    "write_model": "store.write",
+    "write_model": "models.write",
 }
 
 __all__ = [

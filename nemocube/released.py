@@ -21,6 +21,13 @@ MOVED = {
     "dwp.request": "dwp.apply",
     "dwp.roughness": "dwp.core.roughness",
     "ordering": "parallel.ordering",
+    "store.blocks": "models.parse_blocks",
+    "store.depths": "models.depths",
+    "store.inputs": "models.archives",
+    "store.layout": "models.node_layout",
+    "store.read": "models.read",
+    "store.solver": "models.program",
+    "store.write": "models.write",
 }
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from .. import progress, schema, status
 from ..errors import NemocubeWarning
-from ..store import read
-from ..store.report import REPORT_ATTR
+from ..models import read
+from ..models.report import REPORT_ATTR
 from ..store.save import save_grid
 from . import options
 from .stars import check_free

@@ -7,9 +7,9 @@ import click
 
 from .. import progress, tutorial
 from ..errors import StoreError
+from ..models.write import write_model
 from ..store.open import open_grid
 from ..store.save import save_grid
-from ..store.write import write_model
 
 _MARK = "README.txt"
 _ABOUT = (

@@ -12,7 +12,7 @@ from ..store.open import open_grid
 from . import options, photometry, stars
 
 if TYPE_CHECKING:
-    from ..formats.stars import StarTable
+    from ..tables.star_table import StarTable
 
 _ERROR_HEADINGS = ("{}_error", "{}_err", "e_{}", "sigma_{}")
 
@@ -61,7 +61,7 @@ def command(
     Head the columns like uvby:b-y, or like b-y with --system. An index's error is read from a column such
     as b-y_error or e_b-y. Empty cells are left out of that star's fit.
     """
-    from ..formats.stars import read_stars
+    from ..tables.star_table import read_stars
 
     stars.check_free(output, overwrite)
     table, named = read_stars(path), photometry.system_names(systems)

@@ -121,8 +121,8 @@ def command(
 
 
 def _save(result: xr.Dataset, cube: xr.Dataset, chosen: Stars, output: str, overwrite: bool) -> None:
-    from ..formats.stars import as_arrays
     from ..store.save import save_grid
+    from ..tables.star_table import as_arrays
 
     if chosen.table is not None:
         notes = chosen.notes(cube, result.drop_vars(schema.UNPHYSICAL, errors="ignore"))
@@ -168,7 +168,7 @@ def _write_models(
     how: dict[str, Any],
     overwrite: bool,
 ) -> None:
-    from ..store.write import render, write_model
+    from ..models.write import render, write_model
 
     if chosen.table is None and output is None:
         click.echo(render(result, **how), nl=False)

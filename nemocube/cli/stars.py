@@ -14,7 +14,7 @@ from ..errors import InputError, StoreError
 from ..places import is_netcdf_name
 
 if TYPE_CHECKING:
-    from ..formats.stars import StarTable
+    from ..tables.star_table import StarTable
 
 STAR = "star"
 
@@ -67,7 +67,7 @@ def check_free(output: str | None, overwrite: bool) -> None:
 def read_table(path: str | None) -> "StarTable | None":
     if path is None:
         return None
-    from ..formats.stars import read_stars
+    from ..tables.star_table import read_stars
 
     return read_stars(path)
 
@@ -159,7 +159,7 @@ def write_table(
     comments: Sequence[str] = (),
 ) -> None:
     """Write a table that says where its numbers came from, to a file or standard output."""
-    from ..formats.stars import write_stars
+    from ..tables.star_table import write_stars
 
     label = [f"SYNTHETIC: {cube.attrs[schema.SYNTHETIC]}"] if schema.SYNTHETIC in cube.attrs else []
     write_stars(table, columns, output, overwrite=overwrite, comments=[*label, *comments])

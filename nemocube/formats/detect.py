@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import IO
 
-from . import color_table, deck, listing, moog, packed, stsci, text
+from . import moog, text
+from .atlas import color_table, deck, flux_listing, packed_flux, stsci
 from .model import Damaged, Model, NotAModel, Wanted
 
 HEAD = 2**16  # bytes in which a file must show what it is
@@ -45,10 +46,10 @@ def _parser(start: str) -> Parser:
     body = start[first.end() :].partition("\n")[2] if first else ""
     if first and _INTENSITIES.search(body[:1000]) and not deck.READ_DECK.search(start):
         raise NotAModel(INTENSITIES)
-    if packed.SIGNATURE.search(start[:400]) or packed.FLUX_LINE.match(body):
-        return packed.parse
-    if listing.SIGNATURE.search(body[:1000]):
-        return listing.parse
+    if packed_flux.SIGNATURE.search(start[:400]) or packed_flux.FLUX_LINE.match(body):
+        return packed_flux.parse
+    if flux_listing.SIGNATURE.search(body[:1000]):
+        return flux_listing.parse
     if deck.READ_DECK.search(start) and (first or "BUNDANCE CHANGE" in start):
         return deck.parse
     if first and not start[: first.start()].strip():  # a deck that ends before its layers

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, warn
-from . import abundances, deck, fortran, moog_abundances, text
+from . import fortran, moog_abundances, text
+from .atlas import abundances, deck
 from .model import Cards, Damaged, Floats, Model, NotAModel, Note, Wanted
 
 MAX_LAYERS = 100

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
+from .atlas.abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
 from .model import Cards, Floats
 
 CHOICES = ("absolute", "offsets", "all")

@@ -1,1 +1,1 @@
-"""From files to cubes, and from cubes to stores and back."""
+"""Cubes in Zarr and netCDF: saving, opening, checking, and the catalog of known grids."""

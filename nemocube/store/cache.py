@@ -169,8 +169,8 @@ def _file(entry: Entry, name: str, base: str, options: Options) -> Path:
 def _build(entry: Entry, sources: list[Path], store: Path) -> None:
     import inspect
 
+    from ..models.read import read_grid, read_grids
     from ..progress import computing
-    from .read import read_grid, read_grids
     from .save import save_grid
 
     reader: Any = read_grids if entry.subgrids else read_grid

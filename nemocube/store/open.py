@@ -15,7 +15,7 @@ from ..places import Options, Place, is_netcdf_name, local_path, shown
 from . import cache
 from . import catalog as catalogs
 from .catalog import Entry
-from .nodes import Node, walk
+from .groups import Node, walk
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store

@@ -12,7 +12,7 @@ from ..dwp.gaps.fill_record import settle
 from ..errors import InputError
 from ..places import Options, Place, is_netcdf_name, shown
 from . import chunking, packing, staging, zarr_write
-from .nodes import walk
+from .groups import walk
 from .zarr_write import Layout
 
 Savable = xr.Dataset | xr.DataArray | xr.DataTree

@@ -12,7 +12,7 @@ from zarr.core.sync import sync
 from ..errors import FormatError, InputError
 from ..places import Options, Place
 from .checksums import CheckedStore, fetch
-from .nodes import Node
+from .groups import Node
 from .open import label_of, locate
 from .zarr_read import Group
 

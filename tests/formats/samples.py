@@ -5,7 +5,7 @@ import io
 import numpy as np
 from astropy.io import fits
 
-from nemocube.formats.abundances import ALPHA_ELEMENTS, DEFAULT_METALS
+from nemocube.formats.atlas.abundances import ALPHA_ELEMENTS, DEFAULT_METALS
 
 WAVELENGTH = np.array([90.5, 100.0, 250.25, 400.0, 550.0, 657.0, 1000.0, 20000.0, 100000.0, 160000.0])
 LIGHT_SPEED = 2.99792458e17

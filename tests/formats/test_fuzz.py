@@ -13,7 +13,7 @@ from astropy.table import Table
 from astropy.utils.exceptions import AstropyWarning
 
 import nemocube as nc
-from nemocube.formats import stars
+from nemocube.tables import star_table as stars
 
 from . import samples
 

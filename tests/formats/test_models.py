@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nemocube as nc
-from nemocube.formats import abundances, deck_rows, detect, fortran, text
+from nemocube.formats import detect, fortran, text
+from nemocube.formats.atlas import abundances, deck_rows
 
 from . import samples
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import nemocube as nc
 from nemocube.formats import detect
-from nemocube.store.write import render
+from nemocube.models.write import render
 from tests import programs
 from tests.formats import samples
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nemocube as nc
-from nemocube.store.write import render
+from nemocube.models.write import render
 from tests import programs
 
 # O, Ne, Mg, Si, S, Ar, Ca and Ti in Asplund et al. 2009

@@ -9,7 +9,7 @@ import xarray as xr
 from astropy.io import fits
 
 import nemocube as nc
-from nemocube.formats import abundances, eddington
+from nemocube.formats.atlas import abundances, eddington
 
 from . import samples
 

@@ -373,5 +373,5 @@ def test_opening_imports_nothing_that_it_does_not_need(tmp_path):
     nc.save_grid(cube(), tmp_path / "a.zarr")
     code = "import sys, nemocube; nemocube.open_grid(sys.argv[1]).flux.values; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", code, tmp_path / "a.zarr"], capture_output=True, check=True)
-    heavy = {"astropy", "numba", "pooch", "requests", "aiohttp", "netCDF4", "nemocube.store.read"}
+    heavy = {"astropy", "numba", "pooch", "requests", "aiohttp", "netCDF4", "nemocube.models.read"}
     assert not heavy & set(run.stdout.decode().split())

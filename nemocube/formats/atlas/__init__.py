@@ -1,0 +1,1 @@
+"""The files of Kurucz's ATLAS programs: decks, fluxes and colour tables."""

@@ -1,0 +1,1 @@
+"""From model files to cubes, and from one model back to a file."""

@@ -1,0 +1,190 @@
+"""Which node a model belongs to, where its title, its numbers and its file's name may disagree."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from ..formats.atlas import abundances, stsci
+from ..formats.model import Model
+from .archives import Source
+from .report import Report
+from .scan import Entry
+
+_NAME = re.compile(r"([mp])(\d\d)(?:(a?)k(\d)|c[mp]\d\d|_\d{4})")
+_FOLDER = re.compile(r"vmicro_(\d+(?:\.\d+)?)")
+_NAME_ROUNDING = 0.051  # -2.25 is mm23
+_MAJORITY = 0.9
+_LEAST_TABLE = 10  # fewer rows may be single stars, each with its own parameters
+
+
+class Hints(NamedTuple):
+    """What the names of a file and its folder say."""
+
+    mh: float | None
+    vmicro: float | None
+    alpha: bool
+
+
+class Claims(NamedTuple):
+    """A parameter by the title and by the model's numbers. `agreed` is set if they do not conflict."""
+
+    title: float | None
+    numbers: float | None
+    agreed: float | None
+
+
+def hints(source: Source) -> Hints:
+    """Read the usual names of Kurucz's, STScI's, APOGEE's and NEMO's files.
+
+    >>> hints(Source("/grids/am05ak2odfnew.dat", ""))
+    Hints(mh=-0.5, vmicro=2.0, alpha=True)
+    """
+    *_, folder, name = ["", *(part.lower() for part in source.parts)]
+    match, in_folder = _NAME.search(name), _FOLDER.fullmatch(folder)
+    vmicro = float(in_folder[1]) if in_folder else float(match[4]) if match and match[4] else None
+    mh = int(match[2]) / (-10 if match[1] == "m" else 10) + 0.0 if match else None
+    return Hints(mh, vmicro, bool(match and match[3]))
+
+
+def mark_sets(entries: Sequence[Entry]) -> None:
+    """Mark the alpha-enhanced models: decks by their abundances, others by their title or file name."""
+    for source, group in groupby(entries, key=lambda entry: entry.source):
+        named = hints(source).alpha
+        for entry in group:
+            cards = entry.model.cards
+            entry.alpha = cards.alpha if cards else entry.model.title.alpha or named
+
+
+def _mh_claims(model: Model) -> Claims:
+    title, cards = model.title.mh, model.cards
+    scale, shift = (cards.scale, cards.shift) if cards else (model.scale, 0.0)
+    if not scale:  # five decimals hold nothing below -5.3
+        return Claims(title, model.mh, title if model.mh is None else model.mh)
+    if title is not None and abundances.scale_fits(scale, title - shift):
+        return Claims(title, title, title)
+    exact = math.log10(scale) + shift
+    slack = 0.1 if cards and not cards.shift_is_exact else 0.0
+    if title is not None and (abs(title - exact) < slack or abundances.scale_fits(scale, title)):
+        return Claims(title, title, title)
+    # The roundest value that the card's digits allow, so that 0.00003 is -4.5.
+    rounded = (round(exact * steps) / steps for steps in (4, 20, 100))
+    near = (mh for mh in rounded if _rounds_to(scale, mh - shift))
+    numbers = next(near, round(exact, 3)) + 0.0
+    return Claims(title, numbers, numbers if title is None else None)
+
+
+def _rounds_to(scale: float, mh: float) -> bool:
+    return math.isclose(scale, 10**mh, rel_tol=1.5e-3, abs_tol=5.1e-6)
+
+
+def _vmicro_claims(model: Model) -> Claims:
+    title, numbers = model.title.vmicro, model.vmicro
+    if title is None or numbers is None:
+        return Claims(title, numbers, numbers if title is None else title)
+    return Claims(title, numbers, title if abs(title - numbers) <= 0.006 else None)
+
+
+def _decide(
+    entries: Sequence[Entry], name: str, claims: Sequence[Claims], hint: float | None, report: Report
+) -> list[float | None]:
+    """One parameter of each model in a file."""
+    votes = Counter(claim.agreed for claim in claims if claim.agreed is not None)
+
+    def support(value: float) -> tuple[int, bool]:
+        return votes[value], hint is not None and abs(value - hint) < _NAME_ROUNDING
+
+    values = []
+    for entry, (title, numbers, value) in zip(entries, claims, strict=True):
+        if value is None and title is not None and numbers is not None:
+            value = max(numbers, title, key=support)
+            message = f"its title says {name}={title:g} and its numbers say {numbers:g}; taken as {value:g}"
+            report.note(entry.where, "relabelled", message)
+        values.append(value)
+    if entries[0].model.variable == "color_index":
+        values = _without_misprints(entries, name, values, hint, report)
+    usual, count = Counter(values).most_common(1)[0]
+    if usual is not None and count >= _MAJORITY * len(values):
+        for entry, value in zip(entries, values, strict=True):
+            entry.misfiled |= value not in (usual, None)
+        if hint is not None and abs(usual - hint) > _NAME_ROUNDING:
+            message = f"its name or folder says {name}={hint:g} and its content says {usual:g}, which holds"
+            report.note(entries[0].source.at(), "misnamed", message)
+    return values
+
+
+def _without_misprints(
+    entries: Sequence[Entry], name: str, values: list[float | None], hint: float | None, report: Report
+) -> list[float | None]:
+    """[M/H] or microturbulence of each row in a colour table, where some rows differ from most.
+
+    Rows that only fill the places in Teff and log g which the others leave are no second set of models.
+    If their value is the usual one with its decimal point moved, it is a misprint. Otherwise they are
+    misfiled, provided that the file's name confirms the usual value.
+    """
+    usual, count = Counter(values).most_common(1)[0]
+    if usual is None or 2 * count <= len(values):
+        return values
+    rows: dict[float | None, list[Entry]] = {}
+    for entry, value in zip(entries, values, strict=True):
+        rows.setdefault(value, []).append(entry)
+    taken = {(entry.model.teff, entry.model.logg) for entry in rows.pop(usual)}
+    misprints = set()
+    for value, others in rows.items():
+        if value is None or any((entry.model.teff, entry.model.logg) in taken for entry in others):
+            continue
+        if count >= _LEAST_TABLE and (math.isclose(value * 10, usual) or math.isclose(value, usual * 10)):
+            misprints.add(value)
+            message = (
+                f"{len(others)} rows say {name}={value:g}, at the Teff and log g that the {count} rows of "
+                f"{usual:g} lack; taken as a misprint of {usual:g}"
+            )
+            report.note(entries[0].source.at(), "relabelled", message)
+        elif hint is not None and abs(usual - hint) < _NAME_ROUNDING:
+            for entry in others:
+                entry.misfiled = True
+    return [usual if value in misprints else value for value in values]
+
+
+def identify(entries: Sequence[Entry], defaults: dict[str, float | None], report: Report) -> None:
+    """Set the node of each entry. A parameter that nothing gives is NaN."""
+    assumed: dict[tuple[str, float, str], list[Source]] = {}
+    for source, group in groupby(entries, key=lambda entry: entry.source):
+        inside, named = list(group), hints(source)
+        columns = []
+        for name, claim, hint in (("mh", _mh_claims, named.mh), ("vmicro", _vmicro_claims, named.vmicro)):
+            values = _decide(inside, name, [claim(entry.model) for entry in inside], hint, report)
+            fallback, reason = _fallback(name, defaults[name], hint, inside[0].model)
+            if None in values and reason:
+                assumed.setdefault((name, fallback, reason), []).append(source)
+            columns.append([fallback if value is None else value for value in values])
+        for entry, mh, vmicro in zip(inside, *columns, strict=True):
+            _place(entry, mh, vmicro, report)
+    for (name, value, reason), sources in assumed.items():
+        others = f" or in {len(sources) - 1} more files" if len(sources) > 1 else ""
+        report.note(sources[0].at(), "assumed", f"{name} is not stated here{others}; {value:g} is {reason}")
+
+
+def _fallback(name: str, given: float | None, hint: float | None, model: Model) -> tuple[float, str]:
+    if given is not None:
+        return given, "the value given"
+    if hint is not None:
+        return hint, "what the name says"
+    if name == "vmicro" and isinstance(model.place, str) and model.title.reference:
+        return stsci.ATLAS_VMICRO, "the value of the STScI atlas that the header names"
+    return math.nan, ""
+
+
+def _place(entry: Entry, mh: float, vmicro: float, report: Report) -> None:
+    model, cards = entry.model, entry.model.cards
+    teff, logg = (math.nan if value is None else value for value in (model.teff, model.logg))
+    entry.node = (teff, logg, mh, vmicro)
+    for note in model.notes:
+        report.note(entry.where, *note)
+    if model.variable == "structure" and model.remark:
+        report.note(entry.where, "abundances", model.remark)
+    if cards and not cards.shift_is_exact and model.title.mh is None:
+        message = f"it states no [M/H]; mh={mh:g} is its iron peak against that of Grevesse & Sauval 1998"
+        report.note(entry.where, "estimated", message)

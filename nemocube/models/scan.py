@@ -1,0 +1,170 @@
+"""The first pass over the files: parse every model, and keep a small entry for each."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import progress
+from ..errors import FormatError
+from ..formats import detect
+from ..formats.atlas.deck_columns import CONVECTIVE
+from ..formats.model import Damaged, Floats, Model, NotAModel
+from . import archives, depths
+from .archives import Source
+
+KEEP_BYTES = 128 * 2**20  # inputs up to this size stay in memory, and are parsed only once
+MAX_MODELS = 5_000_000
+_TASK_BYTES = 4 * 2**20
+_PACKED = (".gz", ".bz2", ".xz", ".zip", ".tgz", ".tbz2", ".txz")
+_DROPPED = np.empty(0)
+
+Node = tuple[float, float, float, float]
+
+
+@dataclass(slots=True)
+class Entry:
+    """A model and its origin. The values of a large input are dropped, and `digest` stands for them."""
+
+    source: Source
+    model: Model
+    digest: int
+    scale: depths.Scale | None = None
+    convective: bool = False  # whether the convective flux holds anything but zeros
+    node: Node = (np.nan,) * 4
+    alpha: bool = False
+    misfiled: bool = False
+    extrapolated: int = 0  # layers of the cube that lie outside the deck
+
+    @property
+    def where(self) -> str:
+        return self.source.at(self.model.place)
+
+
+class Fault(NamedTuple):
+    """A file that gave no models."""
+
+    source: Source
+    where: str
+    cause: str
+    broken: bool
+
+
+@dataclass
+class Scan:
+    """All that the files hold."""
+
+    entries: list[Entry] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+
+
+def digest(values: Floats) -> int:
+    """A checksum that tells repeated models from different ones, and a file that has changed."""
+    return zlib.crc32(np.ascontiguousarray(values).data)
+
+
+def is_small(files: Sequence[Source]) -> bool:
+    """Whether the files' values should fit in KEEP_BYTES."""
+    return sum(map(_weight, files)) <= KEEP_BYTES
+
+
+def _weight(file: Source) -> int:
+    return file.size * (5 if file.path.lower().endswith(_PACKED) else 1) + 2**10
+
+
+def scan(files: Sequence[Source], keep: float, skip_broken: bool) -> Scan:
+    """Parse the files in parallel, on the dask scheduler in use. A task keeps `keep` bytes of values."""
+    tasks = [partial(_scan_files, batch, keep, skip_broken) for batch in _batches(files)]
+    if len(tasks) > 1:
+        import dask
+
+        with progress.computing("Reading files"):
+            parts = dask.compute(*(dask.delayed(task, name="scan", pure=False)() for task in tasks))
+    else:
+        parts = tuple(task() for task in tasks)
+    entries = [entry for part in parts for entry in part.entries]
+    _check_count(len(entries))
+    return Scan(entries, [fault for part in parts for fault in part.faults])
+
+
+def _check_count(models: int) -> None:
+    if models > MAX_MODELS:
+        raise FormatError(
+            f"The files hold more than the limit of {MAX_MODELS:,} models. Build them in parts."
+        )
+
+
+def _batches(files: Sequence[Source]) -> Iterator[list[Source]]:
+    batch, size = [], 0
+    for file in files:
+        batch.append(file)
+        size += _weight(file)
+        if size >= _TASK_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _scan_files(files: Sequence[Source], keep: float, skip_broken: bool) -> Scan:
+    result, recent = Scan(), _Recent(keep)
+    for file in files:
+        with _all_or_nothing(file, result, skip_broken):
+            for source, open_stream in archives.contents(file):
+                with _all_or_nothing(source, result, skip_broken), open_stream() as stream:
+                    for model in detect.parse(stream):
+                        result.entries.append(recent.add(source, model))
+                        _check_count(len(result.entries))
+    recent.finish()
+    return result
+
+
+@contextmanager
+def _all_or_nothing(source: Source, result: Scan, skip_broken: bool) -> Iterator[None]:
+    before = len(result.entries)
+    try:
+        yield
+    except Damaged as error:
+        del result.entries[before:]
+        result.faults.append(_fault(source, error, skip_broken))
+
+
+@dataclass
+class _Recent:
+    """The last few models. Their depth scales are found together, and then their values can go."""
+
+    room: float
+    entries: list[Entry] = field(default_factory=list)
+
+    def add(self, source: Source, model: Model) -> Entry:
+        entry = Entry(source, model, digest(model.values))
+        self.entries.append(entry)
+        self.room -= model.values.nbytes
+        if len(self.entries) == 128:
+            self.finish()
+        return entry
+
+    def finish(self) -> None:
+        decks = [entry for entry in self.entries if entry.model.variable == "structure"]
+        for entry, scale in zip(decks, depths.scales_of([e.model.values for e in decks]), strict=True):
+            entry.scale = scale
+            columns = [i for i, name in enumerate(entry.model.labels) if name in CONVECTIVE]
+            entry.convective = bool(entry.model.values[:, columns].any())
+        if self.room < 0:
+            for entry in self.entries:
+                entry.model.values = _DROPPED
+        self.entries.clear()
+
+
+def _fault(source: Source, error: Damaged, skip_broken: bool) -> Fault:
+    fault = Fault(source, source.at(error.place), str(error), not isinstance(error, NotAModel))
+    if fault.broken and not skip_broken:
+        raise FormatError(
+            f"{fault.where}: {fault.cause}. Mend the file or fetch it again, "
+            "or build without it: skip_broken=True (--skip-broken)."
+        ) from None
+    return fault

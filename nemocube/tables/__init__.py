@@ -1,0 +1,1 @@
+"""Tables of stars, as astronomers bring them."""
