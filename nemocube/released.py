@@ -28,6 +28,7 @@ MOVED = {
     "store.read": "models.read",
     "store.solver": "models.program",
     "store.write": "models.write",
+    "colors.kernels": "colors.integrate",
 }
 
 

@@ -4,7 +4,7 @@ import click
 
 from .. import progress, schema
 from ..store.open import open_grid
-from . import layout, options, stars
+from . import options, star_options, terminal
 
 
 @click.command("audit")
@@ -16,7 +16,7 @@ from . import layout, options, stars
 @options.scheduler
 def command(store: str, top: int, output: str | None, subgrid: str | None, overwrite: bool) -> None:
     """Rank the models of STORE by leave-one-out residual, flux integral and unphysical structure."""
-    stars.check_free(output, overwrite)
+    star_options.check_free(output, overwrite)
     cube = open_grid(store, subgrid=subgrid)
     with progress.computing("Auditing"):
         ranking = cube.dwp.audit().compute()
@@ -32,10 +32,10 @@ def command(store: str, top: int, output: str | None, subgrid: str | None, overw
         remarks = [name for name in ("suspect", "unphysical", "filled") if model.get(name, False)]
         rows.append(row | {"remark": ", ".join(remarks)})
     kind = "synthetic models" if schema.SYNTHETIC in cube.attrs else "models"
-    layout.table(
+    terminal.table(
         f"{int(ranking.suspect.sum()):,} of {ranking.sizes['rank']:,} {kind} are suspect (score 1 or more)",
         rows,
     )
     if output:
         columns = {str(name): ranking[name].values for name in (*axes, *ranking.data_vars)}
-        stars.write_table(None, columns, cube, output, overwrite)
+        star_options.write_table(None, columns, cube, output, overwrite)

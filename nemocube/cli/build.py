@@ -13,7 +13,7 @@ from ..models import read
 from ..models.report import REPORT_ATTR
 from ..store.save import save_grid
 from . import options
-from .stars import check_free
+from .star_options import check_free
 
 
 @click.command("build")

@@ -8,7 +8,7 @@ from ..colors.listing import bands_table, systems_table
 from ..errors import InputError
 from ..store import cache, catalog
 from ..store.open import open_grids
-from .layout import nodes, printable, section, table
+from .terminal import nodes, printable, section, table
 
 
 @click.command("catalog")

@@ -11,13 +11,13 @@ from .. import progress, schema
 from ..colors.listing import systems_table
 from ..errors import InputError
 from ..store.open import open_grid
-from . import layout, options, photometry, stars
-from .stars import Stars
+from . import options, photometry, star_options, terminal
+from .star_options import Stars
 
 
 @click.command("colors")
 @click.argument("store", required=False)
-@stars.parameter_options
+@star_options.parameter_options
 @photometry.colour_options
 @click.option(
     "--ebv",
@@ -52,13 +52,13 @@ def command(
     Without STORE, list the photometric systems.
     """
     if store is None:
-        layout.table("Photometric systems", systems_table())
+        terminal.table("Photometric systems", systems_table())
         return
-    stars.check_free(output, overwrite)
-    given, listed = {axis: how.pop(axis) for axis in schema.AXES}, stars.read_table(table)
+    star_options.check_free(output, overwrite)
+    given, listed = {axis: how.pop(axis) for axis in schema.AXES}, star_options.read_table(table)
     whole = listed is None and all(value is None for value in given.values())
-    values = [stars.number("--ebv", text) for text in ebv.split(",")] if ebv else []
-    if whole != stars.is_store(output) or (len(values) > 1 and not whole):
+    values = [star_options.number("--ebv", text) for text in ebv.split(",")] if ebv else []
+    if whole != star_options.is_store(output) or (len(values) > 1 and not whole):
         raise InputError(
             "Give either stars (--teff and so on, or --stars) for a table, with at most one --ebv, "
             "or -o with a .zarr or .nc store for the colours of the whole grid."
@@ -116,6 +116,6 @@ def _tabulate(colours: xr.Dataset, chosen: Stars, errors: bool, output: str | No
     for name, kind in (("color_index", ""), ("magnitude", ""), ("bolometric_correction", "_bc")):
         for result, ending in zip(results, ("", "_error"), strict=False):
             if name in result:
-                columns |= stars.by_label(result[name].round(5), kind + ending)
+                columns |= star_options.by_label(result[name].round(5), kind + ending)
     columns["note"] = chosen.notes(colours, results[0])
     chosen.write(columns, colours, output, overwrite, photometry.remarks(colours))

@@ -9,8 +9,8 @@ from .. import progress, schema
 from ..dwp.gaps.fill_record import settle
 from ..store.open import open_grids, open_stored
 from ..store.save import save_grid
-from . import options, stars
-from .layout import printable
+from . import options, star_options
+from .terminal import printable
 
 
 @click.command("fill")
@@ -41,7 +41,7 @@ def command(
     overwrite: bool,
 ) -> None:
     """Fill the nodes of STORE where no model converged, and say how well."""
-    stars.check_free(output, overwrite)
+    star_options.check_free(output, overwrite)
     grid: Any = open_stored(store, subgrid)
     if extend:
         longer = open_grids(store).dwp.extend()

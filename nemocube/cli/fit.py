@@ -9,7 +9,7 @@ import xarray as xr
 from .. import progress, schema
 from ..errors import InputError
 from ..store.open import open_grid
-from . import options, photometry, stars
+from . import options, photometry, star_options
 
 if TYPE_CHECKING:
     from ..tables.star_table import StarTable
@@ -63,12 +63,12 @@ def command(
     """
     from ..tables.star_table import read_stars
 
-    stars.check_free(output, overwrite)
+    star_options.check_free(output, overwrite)
     table, named = read_stars(path), photometry.system_names(systems)
-    fixed = {name: _value(table, text or name) for name, text in stars.pairs("--fix", fix).items()}
+    fixed = {name: _value(table, text or name) for name, text in star_options.pairs("--fix", fix).items()}
     priors = {
         name: tuple(_value(table, part) for part in text.split(","))
-        for name, text in stars.pairs("--prior", prior).items()
+        for name, text in star_options.pairs("--prior", prior).items()
     }
     if any(len(moments) != 2 for moments in priors.values()):
         raise InputError("Give each --prior its mean and width, as in --prior logg=4.4,0.1.")
@@ -85,7 +85,7 @@ def command(
         )
     colours = photometry.colour_cube(open_grid(store, subgrid=subgrid), named, ebv=reddening, **how)
     headings = _headings(table, [str(label) for label in colours.color.values], bool(named))
-    observed = {label: stars.column(table, heading, "") for label, heading in headings.items()}
+    observed = {label: star_options.column(table, heading, "") for label, heading in headings.items()}
     errors = {label: _errors(table, heading, observed[label], sigma) for label, heading in headings.items()}
     _note_near_misses(table, [str(label) for label in colours.color.values], headings)
     colours = colours.sel(color=list(headings)).drop_dims("band", errors="ignore")
@@ -114,14 +114,16 @@ def command(
         *(f"--fix {text}" for text in fix),
         *(f"--prior {text}" for text in prior),
     ]
-    stars.write_table(table, columns, colours, output, overwrite, [*comments, *photometry.remarks(colours)])
+    star_options.write_table(
+        table, columns, colours, output, overwrite, [*comments, *photometry.remarks(colours)]
+    )
 
 
 def _value(table: "StarTable", text: str) -> Any:
     try:
         return float(text)
     except ValueError:
-        return stars.column(table, text.strip(), "Give a number, or the heading of a column.")
+        return star_options.column(table, text.strip(), "Give a number, or the heading of a column.")
 
 
 def _headings(table: "StarTable", labels: list[str], short: bool) -> dict[str, str]:
@@ -154,7 +156,7 @@ def _note_near_misses(table: "StarTable", labels: list[str], headings: dict[str,
 def _errors(table: "StarTable", heading: str, observed: xr.DataArray, sigma: float | None) -> xr.DataArray:
     forms = [form.format(heading) for form in _ERROR_HEADINGS]
     own = [name for name in table.names if name in forms]
-    errors = stars.column(table, own[0], "") if own else observed * np.nan
+    errors = star_options.column(table, own[0], "") if own else observed * np.nan
     if sigma is None and (lacking := np.flatnonzero(errors.isnull() & observed.notnull())).size:
         raise InputError(
             f"{heading} of star {lacking[0] + 1} has no error. "

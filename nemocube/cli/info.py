@@ -7,10 +7,10 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from .. import schema, status
-from ..places import shown
+from ..paths import shown
 from ..store.open import open_stored
 from . import options
-from .layout import nodes, printable, section
+from .terminal import nodes, printable, section
 
 _MOST_LINES = 8
 _CITATIONS = ("citation", "references")

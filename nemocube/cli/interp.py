@@ -10,15 +10,15 @@ import xarray as xr
 from .. import progress, schema, status
 from ..errors import InputError, warn
 from ..store.open import open_grid
-from . import options, stars
-from .stars import STAR, Stars
+from . import options, star_options
+from .star_options import STAR, Stars
 
 _TABLES = (".csv", ".ecsv", ".fits", ".fit", ".vot", ".votable", ".xml")
 
 
 @click.command("interp")
 @click.argument("store")
-@stars.parameter_options
+@star_options.parameter_options
 @click.option("--ebv", type=float, help="E(B-V), if the store has that axis.")
 @click.option(
     "-o", "--output", metavar="PATH", help="A model file, a table, a store, or a folder for many models."
@@ -66,9 +66,9 @@ def command(
     and .vot a table. Any other name gets a model file, or with --stars is a folder of them. Without an
     output, one star's model is printed.
     """
-    stars.check_free(output, overwrite)
+    star_options.check_free(output, overwrite)
     cube = open_grid(store, subgrid=subgrid)
-    chosen = Stars.of(cube, given, stars.read_table(table))
+    chosen = Stars.of(cube, given, star_options.read_table(table))
     names = [
         name
         for name in ("structure", "color_index", "flux", *cube.data_vars)
@@ -80,7 +80,7 @@ def command(
     for_files = [option for option, value in file_options.items() if value]
     name = variable or ("structure" if for_files else str(names[0]))
     as_table = name != "structure" or (output or "").lower().endswith(_TABLES)
-    no_model_files = as_table or stars.is_store(output)
+    no_model_files = as_table or star_options.is_store(output)
     if name not in cube or (for_files and no_model_files):
         raise InputError(
             f"{for_files[0]} writes a structure as a model file. "
@@ -88,7 +88,7 @@ def command(
         )
     if write_vmicro is not None and no_model_files:
         warn("--write-vmicro is for model files, and changes nothing in a table or a store.")
-    if variable or not stars.is_store(output):
+    if variable or not star_options.is_store(output):
         others = [n for n in cube.data_vars if n != name and n not in status.flag_names(cube)]
         cube = cube.drop_vars([n for n in others if as_table or n in ("flux", "color_index", "magnitude")])
     if (
@@ -102,7 +102,7 @@ def command(
         )
     result = cube.dwp.interp(chosen.parameters, bounds=chosen.bounds)
     with progress.computing("Interpolating"):
-        if stars.is_store(output):
+        if star_options.is_store(output):
             _save(result, cube, chosen, str(output), overwrite)
             return
         result = result.compute()
@@ -143,20 +143,20 @@ def _tabulate(
         star = ", ".join(f"{axis}={value:g}" for axis, value in chosen.parameters.items())
         along = "log_tau_ross" if name == "structure" else "wavelength"
         columns = {along: result[along].values} | (
-            stars.by_label(values) if name == "structure" else {name: values.values}
+            star_options.by_label(values) if name == "structure" else {name: values.values}
         )
         units += (
             [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
             if name == "structure"
             else ["wavelength in nm"]
         )
-        stars.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)])
+        star_options.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)])
     elif len(dims) > 1:
         raise InputError(
             f"{name} has the dims {dims}, too many for a row of a table. Write to a .zarr or .nc store."
         )
     else:
-        columns = stars.by_label(values) if dims else {name: values.values}
+        columns = star_options.by_label(values) if dims else {name: values.values}
         chosen.write(columns | {"note": chosen.notes(cube, result)}, cube, output, overwrite, units)
 
 

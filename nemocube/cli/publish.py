@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ..places import shown
+from ..paths import shown
 from ..progress import computing
 from ..store.open import open_stored
 from ..store.publish import publish_grid

@@ -2,7 +2,7 @@
 
 import click
 
-from ..places import shown
+from ..paths import shown
 from ..progress import computing
 from ..store.verify import verify_grid
 from . import options

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .. import schema
 from .extinction import Reddening
-from .plan import Channel, Formula
+from .formulas import Channel, Formula
 from .systems import System
 
 COLOR_ATTRS = {"long_name": "colour index", "units": "mag"}

@@ -14,10 +14,10 @@ import xarray as xr
 
 from ..errors import InputError
 from ..schema import CATALOGS, LIGHT_SPEED
+from .band_weights import band_weights
 from .bands import Band, ZeroFlux
 from .masks import plain
 from .spectra import Spectra, read_spectra
-from .weights import band_weights
 
 VEGA_CONSTANTS = CATALOGS / "vega.toml"
 VEGA_NAME = "alpha_lyr_stis_011"

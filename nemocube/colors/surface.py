@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from ..dwp.weights import Floats
 from ..errors import warn
 from ..schema import STEFAN_BOLTZMANN, read_small
+from .band_weights import LONGEST_STEP, Weights, band_weights
 from .bands import Band
-from .weights import LONGEST_STEP, Weights, band_weights
 
 Bools = NDArray[np.bool_]
 

@@ -12,7 +12,7 @@ from urllib.request import urlopen
 from astropy.io import votable
 
 from ..errors import FormatError, StoreError, warn
-from ..places import CACHE_VARIABLE, cache_folder, reason, write_whole
+from ..paths import CACHE_VARIABLE, cache_folder, reason, write_whole
 from ..schema import LIGHT_SPEED
 from . import surveys
 from .bands import ZeroFlux

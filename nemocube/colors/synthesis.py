@@ -8,8 +8,10 @@ import xarray as xr
 
 from .. import schema, status
 from ..errors import InputError, OutOfGridError, warn
-from . import kernels, surface
+from . import integrate, surface
+from .band_weights import Weights
 from .extinction import Reddening
+from .formulas import ZERO_POINTS, Channel, Formula, Star, as_matrix, make_channels, make_formulas
 from .metadata import (
     BC_ATTRS,
     COLOR_ATTRS,
@@ -19,11 +21,9 @@ from .metadata import (
     labelled,
     result_attrs,
 )
-from .plan import ZERO_POINTS, Channel, Formula, Star, as_matrix, make_channels, make_formulas
 from .scales import read_vega
 from .spectra import DIM, Spectra, read_spectra
 from .systems import SCALES, System
-from .weights import Weights
 
 # Coordinates that describe a structure. One marks log space, which no magnitude may inherit.
 _STRUCTURE_COORDS = (schema.SPACE, "quantity", "units", "depth", "log_tau_ross", schema.UNPHYSICAL)
@@ -43,7 +43,7 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
         raise InputError(f"vega= has no effect on magnitudes={magnitudes!r}. Leave out one of the two.")
 
 
-def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) -> list[kernels.Column]:
+def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) -> list[integrate.Column]:
     """Fold the flux unit and the dust's transmission, by (wavelength, reddening), into the weights."""
     factors = spectra.to_f_lambda[:, None] * passing
     columns = []
@@ -54,7 +54,7 @@ def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) ->
 
 
 def _warn_of_nan(
-    spectra: Spectra, labels: Sequence[str], columns: Sequence[kernels.Column], reddening: Reddening | None
+    spectra: Spectra, labels: Sequence[str], columns: Sequence[integrate.Column], reddening: Reddening | None
 ) -> None:
     """One warning for all the bands that come out as NaN."""
     reasons = []
@@ -117,8 +117,8 @@ def _integrate(
     columns = _columns(spectra, [one.weights for one in channels.values()], transmission)
     _warn_of_nan(spectra, list(channels), columns, reddening)
     columns += _columns(spectra, [one.weights for one in windows], np.ones_like(transmission))
-    means = kernels.mean_fluxes(spectra.flux.data, columns)
-    every = xr.Variable((*spectra.flux.dims[:-1], "_dust", "band"), kernels.magnitudes(means))
+    means = integrate.mean_fluxes(spectra.flux.data, columns)
+    every = xr.Variable((*spectra.flux.dims[:-1], "_dust", "band"), integrate.magnitudes(means))
     bands, in_windows = every[..., : len(channels)], every[..., 0, len(channels) :]
     if reddening and reddening.ebv.ndim:
         along = bands[..., : reddening.ebv.size, :].data
@@ -132,7 +132,7 @@ def _indices(
     """The indices. One that is tied in the unreddened `grid` loses what its standard star has there."""
 
     def combine(values: xr.Variable, terms: Sequence[Mapping[str, float]], constants: Any) -> xr.Variable:
-        combined = kernels.combine(values.data, as_matrix(terms, channels), np.asarray(constants))
+        combined = integrate.combine(values.data, as_matrix(terms, channels), np.asarray(constants))
         return xr.Variable((*values.dims[:-1], "color"), combined)
 
     colors = combine(raw, [one.terms for one in formulas], [one.constant for one in formulas])

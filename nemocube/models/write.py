@@ -13,7 +13,7 @@ from ..formats import moog, moog_abundances
 from ..formats.atlas import deck, deck_writer
 from ..formats.atlas.abundances import MIXTURES
 from ..formats.model import Floats
-from ..places import write_whole
+from ..paths import write_whole
 from . import cards as card_variables
 from .archives import PathLike
 from .one_model import OneModel, one_model

@@ -14,7 +14,7 @@ import xarray as xr
 
 from .. import __version__, schema
 from ..errors import FormatError, InputError, MissingExtraError, NemocubeWarning, StoreError
-from ..places import CACHE_VARIABLE, Options, Place, cache_folder, filesystem, local_path, reason, shown
+from ..paths import CACHE_VARIABLE, Options, Place, cache_folder, filesystem, local_path, reason, shown
 from .catalog import Entry
 
 MIRROR_VARIABLE = "NEMOCUBE_MIRROR"

@@ -14,7 +14,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
 from ..errors import FormatError, NemocubeError, StoreError
-from ..places import reason
+from ..paths import reason
 from .targets import CHECKSUMS
 
 REMEDY = "Copy or build the store again; `nemocube verify` lists all that is damaged."

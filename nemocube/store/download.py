@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import NemocubeError, StoreError
-from ..places import Options, filesystem, is_http, reason, shown
+from ..paths import Options, filesystem, is_http, reason, shown
 from ..progress import bar
 
 RETRY_SECONDS = (1.0, 3.0)

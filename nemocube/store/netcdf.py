@@ -17,7 +17,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ..errors import FormatError, StoreError
 from ..parallel.ordering import compute_blocks
-from ..places import reason
+from ..paths import reason
 from . import chunking, packing
 from .targets import NETCDF_MAGIC, writing
 

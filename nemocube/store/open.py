@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import status
 from ..errors import InputError, StoreError, warn
-from ..places import Options, Place, is_netcdf_name, local_path, shown
+from ..paths import Options, Place, is_netcdf_name, local_path, shown
 from . import cache
 from . import catalog as catalogs
 from .catalog import Entry

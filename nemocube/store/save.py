@@ -10,7 +10,7 @@ import xarray as xr
 from .. import schema, status
 from ..dwp.gaps.fill_record import settle
 from ..errors import InputError
-from ..places import Options, Place, is_netcdf_name, shown
+from ..paths import Options, Place, is_netcdf_name, shown
 from . import chunking, packing, staging, zarr_write
 from .groups import walk
 from .zarr_write import Layout

@@ -16,7 +16,7 @@ from uuid import uuid4
 import locket
 
 from ..errors import StoreError
-from ..places import Options, Place, filesystem, is_http, local_path, shown
+from ..paths import Options, Place, filesystem, is_http, local_path, shown
 from . import buckets
 from .targets import INCOMING, Folder, check_target, make_parent, writing
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import NemocubeError, StoreError
-from ..places import filesystem, reason
+from ..paths import filesystem, reason
 
 CHECKSUMS = "checksums.json"
 # The files that make a folder a Zarr group, in the order in which they are written.

@@ -10,7 +10,7 @@ import dask
 from zarr.core.sync import sync
 
 from ..errors import FormatError, InputError
-from ..places import Options, Place
+from ..paths import Options, Place
 from .checksums import CheckedStore, fetch
 from .groups import Node
 from .open import label_of, locate

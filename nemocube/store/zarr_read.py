@@ -17,7 +17,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from ..errors import FormatError, StoreError, warn
-from ..places import Options, Place, is_http, known_protocol, local_path, shown
+from ..paths import Options, Place, is_http, known_protocol, local_path, shown
 from . import packing
 from .checksums import REMEDY, CheckedStore, fetch
 from .chunking import is_small

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import FormatError, InputError, StoreError
 from ..formats.model import Damaged, Floats
-from ..places import write_whole
+from ..paths import write_whole
 from . import astropy_formats, text_tables
 from . import headings as star_names
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import nemocube as nc
 from nemocube import schema
 from nemocube.cli import main
-from nemocube.cli.layout import nodes
+from nemocube.cli.terminal import nodes
 from nemocube.colors.listing import bands_table, systems_table
 
 from ..store.stored import cube, flip, tree

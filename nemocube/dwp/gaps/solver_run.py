@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError
-from ...places import Place, filesystem
+from ...paths import Place, filesystem
 from ...schema import CORE_QUANTITIES, Status
 from .. import conform
 from ..weights import Floats

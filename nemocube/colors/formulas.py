@@ -7,11 +7,11 @@ import numpy as np
 
 from ..dwp.weights import Floats
 from ..errors import InputError, warn
+from .band_weights import Weights, band_weights
 from .bands import Band
 from .scales import Scale, band_scale, instrumental, own_scale
 from .spectra import Spectra
 from .systems import Index, System
-from .weights import Weights, band_weights
 
 ZERO_POINTS = ("stored", "grid", "none")
 

@@ -1,4 +1,4 @@
-"""Plots of grids, through the `plot` extra. Each draws on `ax`, or on a new figure, and returns its axes."""
+"""Plots of a grid: its gaps, its errors, its structures, spectra and colours."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import schema
-from .dwp.labels import grid_dims, model_names, sorted_axes
-from .errors import InputError, require
-from .schema import Status
-from .status import flag, overall_status
-
-__all__ = ["color_color", "error_map", "gap_map", "missing_counts", "spectrum", "structure"]
+from .. import schema
+from ..dwp.labels import grid_dims, model_names, sorted_axes
+from ..errors import InputError, require
+from ..schema import Status
+from ..status import flag, overall_status
 
 _LABELS = {
     "teff": r"$T_\mathrm{eff}$ (K)",
@@ -197,7 +195,7 @@ def spectrum(source: xr.Dataset | xr.DataArray, systems: Any = "uvby", *, ax: An
     """A spectrum, or a grid's at a star, with the passbands of the systems scaled to fit beneath it."""
     from astropy.units import Unit
 
-    from .colors.lookup import resolve
+    from ..colors.lookup import resolve
 
     flux = _at(_variable(source, "flux"), star, ["wavelength"])
     units = flux.wavelength.attrs.get("units", "nm")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError, StoreError
-from ..places import is_netcdf_name
+from ..paths import is_netcdf_name
 
 if TYPE_CHECKING:
     from ..tables.star_table import StarTable
