@@ -14,7 +14,9 @@ import xarray as xr
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
-Bools = NDArray[np.bool_]
+from .array_types import Bools
+from .parallel.threads import block_slices
+from .private_api.dask import operation_of, run_here
 
 # Dask's names for the steps that can be replayed: those that may open or close holes, and the others.
 _EDITS = ("where", "setitem", "concatenate", "stack", "isnan")
@@ -84,7 +86,7 @@ def find(variable: xr.Variable, within: Sequence[Hashable], read: bool = True) -
 def is_unedited(variable: xr.Variable) -> bool:
     """Whether a lazy variable comes from another program's source, and was not masked or joined since."""
     return not any(
-        _recall(layer) is not None or _step(layer) in _EDITS for layer in variable.data.dask.layers
+        _recall(layer) is not None or operation_of(layer) in _EDITS for layer in variable.data.dask.layers
     )
 
 
@@ -96,10 +98,6 @@ def _in_memory(values: NDArray[Any], value_axes: int) -> Bools:
     present = np.array(~np.isnan(values[first_value]))
     present[~present] = ~np.isnan(values[~present]).all(axis=last)
     return present
-
-
-def _step(layer: str) -> str:
-    return layer.partition("-")[0]
 
 
 def _without_reading(array: Any, axes: tuple[int, ...]) -> Bools | None:
@@ -196,9 +194,6 @@ def _joined(blocks: Sequence[Any], axis: int = 0) -> _StandIn:
 
 def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
     """Run the array's graph here, with stand-ins for the blocks of the arrays whose holes are recorded."""
-    from dask.core import flatten
-    from dask.local import get_sync
-
     graph, tasks = array.dask, dict[Any, Any]()
     waiting, seen = [array.name], set()
     while waiting:
@@ -207,18 +202,18 @@ def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
         seen.add(name)
         if (blocks := _stand_ins(name)) is not None:
             tasks |= blocks
-        elif _step(name) in _STEPS:
+        elif operation_of(name) in _STEPS:
             tasks |= dict(graph.layers[name])
             waiting += graph.dependencies[name]
         else:
             raise _NeedsValues
     if array.nbytes > _MOST_BYTES and not any(isinstance(task, _StandIn) for task in tasks.values()):
         raise _NeedsValues
-    keys = list(flatten(array.__dask_keys__()))
+    keys = [(array.name, *index) for index in np.ndindex(array.numblocks)]
     tasks |= {("any", *key[1:]): (_any_value, key, axes) for key in keys}
-    found = get_sync(tasks, [("any", *key[1:]) for key in keys], callbacks=[])
+    found = run_here(tasks, [("any", *key[1:]) for key in keys])
     present = np.zeros([1 if axis in axes else length for axis, length in enumerate(array.shape)], bool)
-    for (_, place), block in zip(_places(array.chunks), found, strict=True):
+    for (_, place), block in zip(block_slices(array.chunks), found, strict=True):
         nodes: Any = (*(slice(None) if axis in axes else part for axis, part in enumerate(place)), ...)
         present[nodes] |= block
     return present.squeeze(axes)
@@ -228,17 +223,8 @@ def _any_value(block: Any, axes: tuple[int, ...]) -> Bools:
     return np.asarray(_presence(block).any(axis=axes, keepdims=True))
 
 
-def _places(chunks: Sequence[Sequence[int]]) -> list[tuple[tuple[int, ...], tuple[slice, ...]]]:
-    """Each block's index, and the slices of the array that it holds."""
-    edges = [np.cumsum([0, *lengths]).tolist() for lengths in chunks]
-    return [
-        (index, tuple(slice(own[i], own[i + 1]) for own, i in zip(edges, index, strict=True)))
-        for index in np.ndindex(*map(len, chunks))
-    ]
-
-
 def _stand_ins(name: str) -> dict[Any, _StandIn] | None:
     if (source := _recall(name)) is None:
         return None
     whole = _StandIn(source.present, [sum(lengths) for lengths in source.chunks])
-    return {(name, *index): whole[place] for index, place in _places(source.chunks)}
+    return {(name, *index): whole[place] for index, place in block_slices(source.chunks)}

@@ -10,8 +10,8 @@ from typing import Any
 
 from .errors import InputError, MissingExtraError, StoreError, require
 
-Place = str | os.PathLike[str]
-Options = Mapping[str, Any] | None
+PathOrUrl = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any] | None
 
 CACHE_VARIABLE = "NEMOCUBE_CACHE"
 
@@ -25,7 +25,7 @@ def cache_folder() -> Path:
     return platformdirs.user_cache_path("nemocube")
 
 
-def local_path(place: Place) -> Path | None:
+def local_path(place: PathOrUrl) -> Path | None:
     """The absolute path of a place on this machine, or None for a remote URL."""
     if not isinstance(place, str | os.PathLike) or not os.fspath(place):
         raise InputError(
@@ -35,17 +35,17 @@ def local_path(place: Place) -> Path | None:
     return None if "://" in text else Path(text).expanduser().absolute()
 
 
-def is_http(place: Place) -> bool:
+def is_http(place: PathOrUrl) -> bool:
     """Whether a place is on a web server."""
     return os.fspath(place).lower().startswith(("http://", "https://"))
 
 
-def is_netcdf_name(place: Place) -> bool:
+def is_netcdf_name(place: PathOrUrl) -> bool:
     """Whether a name asks for netCDF instead of Zarr."""
     return str(place).lower().endswith((".nc", ".nc4", ".netcdf"))
 
 
-def shown(place: Place) -> str:
+def shown(place: PathOrUrl) -> str:
     """A place as messages give it, without any password in its URL."""
     return re.sub(r"://[^/@]*@", "://", os.fspath(place)).rstrip("/") or "/"
 
@@ -68,7 +68,7 @@ def known_protocol(url: str) -> Iterator[None]:
         raise InputError(f"Cannot use {shown(url)}: {error}. Give a path or an fsspec URL.") from error
 
 
-def filesystem(url: Place, options: Options = None) -> tuple[Any, str]:
+def filesystem(url: PathOrUrl, options: StorageOptions = None) -> tuple[Any, str]:
     """The fsspec file system of a URL, and the path on it.
 
     Its `rm`, `mv`, `copy` and `cat` take a name with * ? or [ for a pattern, which may match other files.
@@ -96,17 +96,21 @@ def write_whole(path: str | os.PathLike[str], content: bytes, overwrite: bool) -
         if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
             target.write_bytes(content)
         else:
-            _replace(target.resolve(), content)
+            real = target.resolve()  # a link stays, and the file behind it is replaced
+            draft = real.with_name(f".{uuid.uuid4().hex}.part")
+            with replacing(real, draft):
+                draft.write_bytes(content)
     except OSError as error:
         raise StoreError(
             f"Cannot write {path}: {error.strerror}. Check that its folder exists, is yours and has room."
         ) from error
 
 
-def _replace(target: Path, content: bytes) -> None:
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+@contextmanager
+def replacing(target: Path, draft: Path) -> Iterator[None]:
+    """Move `draft`, which the block writes, over `target` in one step. After an error, remove the draft."""
     try:
-        draft.write_bytes(content)
+        yield
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

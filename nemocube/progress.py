@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .private_api.dask import task_counts
+
 
 @contextmanager
 def bar(description: str, total: float | None = None) -> Iterator[Callable[..., None]]:
@@ -26,8 +28,8 @@ def computing(description: str) -> Iterator[None]:
     with bar(description) as update:
 
         def count(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-            done = len(state["finished"])
-            update(completed=done, total=done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
+            done, total = task_counts(state)
+            update(completed=done, total=total)
 
         with Callback(posttask=count):
             yield

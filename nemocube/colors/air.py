@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from ..errors import InputError
 
 MEDIA = ("vacuum", "air")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from .bands import Band
 
 ROUNDING = 2e-7  # of a wavelength: a sample this near a band's edge is on it, whatever its unit was

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from ..errors import InputError
 from .curves import Curve, parabolic
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..array_types import Floats
 from ..decoding import PLAIN, marked_encoding
-from ..dwp.weights import Floats
 from ..errors import FormatError, InputError, StoreError, warn
 from .masks import plain
 from .units import nm_per

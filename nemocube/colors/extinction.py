@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 import xarray as xr
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from ..errors import InputError, require
 from .masks import plain
 from .units import stated_unit

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from ..errors import InputError, warn
 from .band_weights import Weights, band_weights
 from .bands import Band
-from .scales import Scale, band_scale, instrumental, own_scale
-from .spectra import Spectra
+from .scales import MagnitudeScale, band_scale, instrumental, own_scale
+from .spectra import CheckedSpectra
 from .systems import Index, System
 
 ZERO_POINTS = ("stored", "grid", "none")
 
-Star = tuple[str, tuple[tuple[str, float], ...]]  # a name and parameters
+StandardStar = tuple[str, tuple[tuple[str, float], ...]]  # a name and parameters
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Channel:
 
     band: Band
     weights: Weights | None  # None if the spectrum does not cover the band
-    scale: Scale
+    scale: MagnitudeScale
 
     @property
     def undersampled(self) -> bool:
@@ -39,7 +39,7 @@ class Formula:
     constant: float
     label: str  # how its zero point was set
     note: str = ""
-    ties: Mapping[Star, Mapping[str, float]] = field(default_factory=dict)
+    ties: Mapping[StandardStar, Mapping[str, float]] = field(default_factory=dict)
 
 
 def _weighted_sum(parts: Sequence[tuple[float, Mapping[str, float]]]) -> dict[str, float]:
@@ -98,7 +98,7 @@ def _new_label(system: System, name: str, taken: Mapping[str, object]) -> str:
 
 
 def make_channels(
-    systems: Sequence[System], wavelength: Floats, magnitudes: str | None, vega: Spectra | None
+    systems: Sequence[System], wavelength: Floats, magnitudes: str | None, vega: CheckedSpectra | None
 ) -> dict[str, Channel]:
     """Every band by its label. With `magnitudes` None, each is on its system's own scale."""
     channels: dict[str, Channel] = {}
@@ -109,7 +109,7 @@ def make_channels(
             weights = band_weights(band, wavelength)
             own = band.scale or system.magnitudes
             if weights is None:
-                scale = Scale(0.0, "not covered")
+                scale = MagnitudeScale(0.0, "not covered")
             elif magnitudes:
                 scale = band_scale(label, band, magnitudes, vega)
             elif own:

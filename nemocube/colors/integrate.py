@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ..dwp.weights import Floats
+from ..array_types import Floats
 from .masks import plain
 
 # A band's rows of the (wavelength x band) matrix: the first sample, and weights by (sample, reddening).

@@ -21,7 +21,7 @@ _CF_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclass(frozen=True)
-class Spectra:
+class CheckedSpectra:
     """Fluxes as they were given, but with ascending wavelengths along the last dim."""
 
     flux: xr.DataArray
@@ -96,7 +96,7 @@ def _solid_angle_factor(flux: xr.DataArray, unit: units.FluxUnit) -> float:
     return 4 * np.pi
 
 
-def read_spectra(source: xr.Dataset | xr.DataArray) -> Spectra:
+def read_spectra(source: xr.Dataset | xr.DataArray) -> CheckedSpectra:
     """Check and order the spectra. No flux is computed."""
     flux = _decoded(_find_flux(source))
     if "derivative" in flux.attrs or "error_of" in flux.attrs:
@@ -125,4 +125,4 @@ def read_spectra(source: xr.Dataset | xr.DataArray) -> Spectra:
     wavelength = wavelength * stretch
     per_vacuum_nm = LIGHT_SPEED / wavelength**2 if unit.per_hz else 1 / stretch
     factor = unit.to_cgs * _solid_angle_factor(flux, unit) * per_vacuum_nm
-    return Spectra(flux.transpose(..., DIM), wavelength, factor)
+    return CheckedSpectra(flux.transpose(..., DIM), wavelength, factor)

@@ -11,15 +11,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from ..dwp.weights import Floats
+from ..array_types import Bools, Floats
 from ..errors import warn
 from ..schema import STEFAN_BOLTZMANN, read_small
 from .band_weights import LONGEST_STEP, Weights, band_weights
 from .bands import Band
-
-Bools = NDArray[np.bool_]
 
 BOLOMETRIC_ZERO = 2.518021002e-5  # erg / (s cm2) at m_bol = 0: IAU 2015 Resolution B2
 FIRST_RADIATION = 3.741771852e23  # 2 pi h c^2 in erg nm4 / (s cm2)

@@ -4,13 +4,12 @@ import io
 import os
 import re
 from dataclasses import replace
-from http.client import HTTPException
 from pathlib import Path
 from urllib.parse import quote
-from urllib.request import urlopen
 
 from astropy.io import votable
 
+from ..download import read_url
 from ..errors import FormatError, StoreError, warn
 from ..paths import CACHE_VARIABLE, cache_folder, reason, write_whole
 from ..schema import LIGHT_SPEED
@@ -20,7 +19,6 @@ from .filters import Filter, make_filter
 from .units import nm_per
 
 URL = "http://svo2.cab.inta-csic.es/theory/fps/fps.php"
-TIMEOUT = 30  # seconds
 IDENTIFIER = re.compile(r"(\w[\w+-]*/[\w+-]+)\.([\w.+-]+)")  # Facility/Instrument.Band
 DETECTORS = {"0": "energy", "1": "photon"}
 MAGNITUDE_SYSTEMS = {"vega": "vega", "ab": "ab", "st": "st"}
@@ -32,14 +30,13 @@ def _cache_path(identifier: str) -> Path:
     return cache_folder() / "svo" / f"{name}.xml"
 
 
-def _download(identifier: str) -> bytes:
+def _ask_svo(identifier: str) -> bytes:
     address = f"{os.environ.get('NEMOCUBE_SVO_URL') or URL}?ID={quote(identifier)}"
     try:
-        with urlopen(address, timeout=TIMEOUT) as answer:
-            return bytes(answer.read())
-    except (OSError, HTTPException, ValueError) as error:
+        return read_url(address)
+    except StoreError as error:
         raise StoreError(
-            f"Cannot fetch the band {identifier} from {address}: {error}. "
+            f"The band {identifier} is not in the cache. {error} "
             "Check the connection, or pass the curve as a system of your own."
         ) from error
 
@@ -81,7 +78,7 @@ def _zero_flux(stated: dict[str, str], pivot: float, source: str) -> ZeroFlux | 
     return ZeroFlux(jansky * 1e-23 * LIGHT_SPEED / pivot**2, "SVO", source)
 
 
-def _keep(document: bytes, path: Path) -> None:
+def _cache(document: bytes, path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_whole(path, document, overwrite=True)
@@ -95,7 +92,7 @@ def load_svo(group: str, name: str) -> Filter:
     path = _cache_path(f"{group}.{name}")
     if path.is_file():
         return _parse(path.read_bytes(), group, name, f"Delete {path} to fetch it again.")
-    document = _download(f"{group}.{name}")
+    document = _ask_svo(f"{group}.{name}")
     found = _parse(document, group, name, "Check the identifier, such as Paranal/HAWKI.Ks, and its case.")
-    _keep(document, path)
+    _cache(document, path)
     return found

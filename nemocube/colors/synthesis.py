@@ -11,7 +11,7 @@ from ..errors import InputError, OutOfGridError, warn
 from . import integrate, surface
 from .band_weights import Weights
 from .extinction import Reddening
-from .formulas import ZERO_POINTS, Channel, Formula, Star, as_matrix, make_channels, make_formulas
+from .formulas import ZERO_POINTS, Channel, Formula, StandardStar, as_matrix, make_channels, make_formulas
 from .metadata import (
     BC_ATTRS,
     COLOR_ATTRS,
@@ -22,7 +22,7 @@ from .metadata import (
     result_attrs,
 )
 from .scales import read_vega
-from .spectra import DIM, Spectra, read_spectra
+from .spectra import DIM, CheckedSpectra, read_spectra
 from .systems import SCALES, System
 
 # Coordinates that describe a structure. One marks log space, which no magnitude may inherit.
@@ -43,7 +43,9 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
         raise InputError(f"vega= has no effect on magnitudes={magnitudes!r}. Leave out one of the two.")
 
 
-def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) -> list[integrate.Column]:
+def _columns(
+    spectra: CheckedSpectra, bands: Sequence[Weights | None], passing: Any
+) -> list[integrate.Column]:
     """Fold the flux unit and the dust's transmission, by (wavelength, reddening), into the weights."""
     factors = spectra.to_f_lambda[:, None] * passing
     columns = []
@@ -54,7 +56,10 @@ def _columns(spectra: Spectra, bands: Sequence[Weights | None], passing: Any) ->
 
 
 def _warn_of_nan(
-    spectra: Spectra, labels: Sequence[str], columns: Sequence[integrate.Column], reddening: Reddening | None
+    spectra: CheckedSpectra,
+    labels: Sequence[str],
+    columns: Sequence[integrate.Column],
+    reddening: Reddening | None,
 ) -> None:
     """One warning for all the bands that come out as NaN."""
     reasons = []
@@ -70,7 +75,7 @@ def _warn_of_nan(
         warn(" ".join([*reasons, "These bands and their indices are NaN."]))
 
 
-def _standard_star(raw: xr.Dataset, star: Star) -> xr.Variable:
+def _standard_star(raw: xr.Dataset, star: StandardStar) -> xr.Variable:
     """The magnitudes of a standard star, interpolated in the grid."""
     name, parameters = star[0], dict(star[1])
     needs = f'zero_point="grid" needs {name} at {", ".join(f"{k}={v:g}" for k, v in parameters.items())}'
@@ -99,7 +104,7 @@ def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, x
 
 
 def _integrate(
-    spectra: Spectra,
+    spectra: CheckedSpectra,
     channels: Mapping[str, Channel],
     reddening: Reddening | None,
     also_unreddened: bool,

@@ -8,6 +8,7 @@ import astropy.units as u
 import xarray as xr
 
 from ..errors import InputError
+from ..private_api.dask import empty_chunk
 from ..schema import FLUX_ATTRS
 
 # What spectra call their units -> astropy's names. In a spectrum, A is never an ampere.
@@ -49,7 +50,7 @@ def nm_per(unit: Any, owner: str) -> float:
 def stated_unit(values: Any) -> Any:
     """The unit that an array carries, as astropy, pint or xarray keep it. None if it has none."""
     data = values.data if isinstance(values, xr.DataArray | xr.Variable) else values
-    data = getattr(data, "_meta", data)  # a dask array's chunks may be Quantities
+    data = empty_chunk(data)  # a dask array's chunks may be Quantities
     attrs = getattr(values, "attrs", {})
     found = getattr(data, "unit", None), getattr(data, "units", None), attrs.get("units"), attrs.get("unit")
     return next((unit for unit in found if unit is not None and str(unit)), None)

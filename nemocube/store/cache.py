@@ -14,7 +14,16 @@ import xarray as xr
 
 from .. import __version__, schema
 from ..errors import FormatError, InputError, MissingExtraError, NemocubeWarning, StoreError
-from ..paths import CACHE_VARIABLE, Options, Place, cache_folder, filesystem, local_path, reason, shown
+from ..paths import (
+    CACHE_VARIABLE,
+    PathOrUrl,
+    StorageOptions,
+    cache_folder,
+    filesystem,
+    local_path,
+    reason,
+    shown,
+)
 from .catalog import Entry
 
 MIRROR_VARIABLE = "NEMOCUBE_MIRROR"
@@ -29,7 +38,7 @@ def store_path(entry: Entry, copy: Path | None = None) -> Path:
     return cache_folder() / "grids" / f"{entry.name}-{_digest([recipe, list(map(_listing, local))])}.zarr"
 
 
-def built_store(entry: Entry, mirror: Place | None, options: Options) -> Path:
+def built_store(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> Path:
     """The cached store of an entry that comes as model files. The first call builds it."""
     mirror = mirror or _standing_copy(entry)
     copy = _own_copy(entry, mirror)
@@ -47,9 +56,9 @@ def built_store(entry: Entry, mirror: Place | None, options: Options) -> Path:
     return store
 
 
-def local_copy(url: str, options: Options) -> Path:
+def local_copy(url: str, options: StorageOptions) -> Path:
     """A remote netCDF file, downloaded into the cache: the netCDF library reads only local files."""
-    from .download import download
+    from ..download import download
 
     fs, path = filesystem(url, options)
     try:
@@ -89,7 +98,7 @@ def _standing_copy(entry: Entry) -> Path | None:
     return folder / entry.name if folder is not None and (folder / entry.name).is_dir() else None
 
 
-def _own_copy(entry: Entry, mirror: Place | None) -> Path | None:
+def _own_copy(entry: Entry, mirror: PathOrUrl | None) -> Path | None:
     """The mirror, if it is the user's own copy of the models and not a folder of the catalog's files."""
     path = None if mirror is None else local_path(mirror)
     if mirror is not None and path is None and not entry.files:
@@ -120,7 +129,7 @@ def _locked(name: str) -> Iterator[None]:
         lock.release()
 
 
-def _sources(entry: Entry, mirror: Place | None, options: Options) -> list[Path]:
+def _sources(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> list[Path]:
     if not entry.package:
         base = mirror or (local_path(entry.url) is None and os.environ.get(MIRROR_VARIABLE)) or entry.url
         return [_file(entry, name, os.fspath(base).rstrip("/"), options) for name in entry.files]
@@ -139,8 +148,8 @@ def _downloads(entry: Entry) -> Path:
     return cache_folder() / "downloads" / f"{entry.name}-{_digest(entry.url)[:6]}"
 
 
-def _file(entry: Entry, name: str, base: str, options: Options) -> Path:
-    from .download import download, fault
+def _file(entry: Entry, name: str, base: str, options: StorageOptions) -> Path:
+    from ..download import download, fault
 
     folder, sha256 = local_path(base), entry.sha256.get(name, "")
     path = _downloads(entry) / name

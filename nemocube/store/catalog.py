@@ -14,7 +14,7 @@ import numpy as np
 from .. import schema
 from ..errors import FormatError, StoreError
 from ..formats.text import marked_encoding
-from ..paths import Options, Place, filesystem, local_path, reason, shown
+from ..paths import PathOrUrl, StorageOptions, filesystem, local_path, reason, shown
 
 CATALOG_VARIABLE = "NEMOCUBE_CATALOG"
 CATALOG_FILE = "catalog.toml"
@@ -60,7 +60,7 @@ class Entry:
         return "your own copy of the files" if self.unavailable else "computed by nemocube"
 
 
-def entries(catalog: Place | None = None, options: Options = None) -> dict[str, Entry]:
+def entries(catalog: PathOrUrl | None = None, options: StorageOptions = None) -> dict[str, Entry]:
     """All known grids by name. The user's catalogs come last, so that their entries win."""
     listed = re.split(rf"{re.escape(os.pathsep)}(?!//|\d+/)", os.environ.get(CATALOG_VARIABLE, ""))
     places = [schema.CATALOGS / "grids.toml", *filter(None, [*listed, catalog])]
@@ -93,7 +93,7 @@ def _toml_table(path: list[str], table: Mapping[str, Any]) -> str:
     return "".join([f"\n[{'.'.join(map(key, path))}]\n", *values, *tables])
 
 
-def _read(place: Place, options: Options) -> list[Entry]:
+def _read(place: PathOrUrl, options: StorageOptions) -> list[Entry]:
     path, label = local_path(place), f"The catalog {shown(place)}"
     try:
         if path is None:

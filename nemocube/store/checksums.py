@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
 from ..errors import FormatError, NemocubeError, StoreError
 from ..paths import reason
+from ..private_api.zarr import Buffer, BufferPrototype, default_buffer_prototype
 from .targets import CHECKSUMS
 
 REMEDY = "Copy or build the store again; `nemocube verify` lists all that is damaged."

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 import xarray as xr
 
 
-class Node(Protocol):
+class StoredGroup(Protocol):
     """One group of a store."""
 
     @property
@@ -20,10 +20,10 @@ class Node(Protocol):
     def dataset(self) -> xr.Dataset: ...
 
 
-AnyNode = TypeVar("AnyNode", bound=Node)
+AnyGroup = TypeVar("AnyGroup", bound=StoredGroup)
 
 
-def walk(node: AnyNode, path: str = "") -> Iterator[tuple[str, AnyNode]]:
+def walk(node: AnyGroup, path: str = "") -> Iterator[tuple[str, AnyGroup]]:
     """A group and all below it, by path, with "" for the group itself."""
     yield path, node
     for name in node.children:

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
-from xarray.backends import CachingFileManager, NetCDF4DataStore
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.backends import NetCDF4DataStore
 
 from ..errors import FormatError, StoreError
 from ..parallel.ordering import compute_blocks
 from ..paths import reason
+from ..private_api.xarray import NETCDF_LOCK, netcdf_file_manager, unconverted_variable
 from . import chunking, packing
 from .targets import NETCDF_MAGIC, writing
 
@@ -42,7 +42,7 @@ def write(groups: Mapping[str, xr.Dataset], path: Path, chunks: chunking.Lengths
 @contextmanager
 def _library(label: str) -> Iterator[None]:
     """The netCDF library serves one thread at a time, xarray's readers included."""
-    with writing(label), NETCDF4_PYTHON_LOCK:
+    with writing(label), NETCDF_LOCK:
         yield
 
 
@@ -84,7 +84,7 @@ class _Sink:
 
 
 @dataclass(frozen=True)
-class Group:
+class NetcdfGroup:
     """One group of a netCDF file."""
 
     stored: Mapping[str, xr.Dataset]
@@ -102,9 +102,9 @@ class Group:
         parts = (key.rpartition("/") for key in self.stored if key != "/")
         return [name for parent, _, name in parts if (parent or "/") == self.name]
 
-    def child(self, name: str) -> "Group":
+    def child(self, name: str) -> "NetcdfGroup":
         """A subgrid."""
-        return Group(self.stored, self.path, self.label, self.stamp, f"{self.name.rstrip('/')}/{name}")
+        return NetcdfGroup(self.stored, self.path, self.label, self.stamp, f"{self.name.rstrip('/')}/{name}")
 
     def dataset(self) -> xr.Dataset:
         """The group's variables: the small ones in memory, the others as dask arrays."""
@@ -137,7 +137,7 @@ class Group:
         source = self._source(name)
         dims, size, attrs = source.variable.dims, source.variable.size, source.variable.attrs
         if not dims or not size or chunking.is_small(name, dims, size, is_coord):
-            return xr.Variable(dims, source[(slice(None),) * len(dims)], attrs, fastpath=True)
+            return unconverted_variable(dims, source[(slice(None),) * len(dims)], attrs)
         key = f"open-{name}-{tokenize(str(self.path), self.name, self.stamp)}"
         meta = np.empty((0,) * len(dims), source.dtype)
         return xr.Variable(
@@ -145,7 +145,7 @@ class Group:
         )
 
 
-def root(path: Path, label: str) -> Group:
+def root(path: Path, label: str) -> NetcdfGroup:
     """The top group of a file."""
     with path.open("rb") as file:
         if file.read(4) not in NETCDF_MAGIC:
@@ -159,13 +159,13 @@ def root(path: Path, label: str) -> Group:
     except (OSError, RuntimeError, ValueError, AttributeError) as error:
         raise FormatError(f"{label} is damaged or cut short ({reason(error)}). Copy it again.") from error
     packing.check_version(stored["/"].attrs, label)
-    return Group(stored, path, label, stamp)
+    return NetcdfGroup(stored, path, label, stamp)
 
 
 def _open_groups(path: Path, stamp: tuple[int, int]) -> dict[str, xr.Dataset]:
     """xarray may share one handle by path, and so show a replaced file's old values. Ours go by stamp."""
-    files = CachingFileManager(_open, str(path), stamp, lock=NETCDF4_PYTHON_LOCK, manager_id="nemocube")
-    with files.acquire_context() as file, NETCDF4_PYTHON_LOCK:
+    files = netcdf_file_manager(_open, str(path), stamp)
+    with files.acquire_context() as file, NETCDF_LOCK:
         names = list(_group_names(file))
     raw: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     return {name: xr.open_dataset(NetCDF4DataStore(files, name, "r"), cache=False, **raw) for name in names}

@@ -11,23 +11,23 @@ import xarray as xr
 
 from .. import status
 from ..errors import InputError, StoreError, warn
-from ..paths import Options, Place, is_netcdf_name, local_path, shown
+from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, local_path, shown
 from . import cache
 from . import catalog as catalogs
 from .catalog import Entry
-from .groups import Node, walk
+from .groups import StoredGroup, walk
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
 
 
 def open_grid(
-    source: "Place | Store",
+    source: "PathOrUrl | Store",
     *,
     subgrid: str | None = None,
-    mirror: Place | None = None,
-    catalog: Place | None = None,
-    storage_options: Options = None,
+    mirror: PathOrUrl | None = None,
+    catalog: PathOrUrl | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Open a stored or public grid, lazily and chunked as it is stored.
 
@@ -57,11 +57,11 @@ def open_grid(
 
 
 def open_grids(
-    source: "Place | Store",
+    source: "PathOrUrl | Store",
     *,
-    mirror: Place | None = None,
-    catalog: Place | None = None,
-    storage_options: Options = None,
+    mirror: PathOrUrl | None = None,
+    catalog: PathOrUrl | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.DataTree:
     """Open all subgrids of a store, as a DataTree with one child each.
 
@@ -84,14 +84,16 @@ def open_grids(
     return xr.DataTree.from_dict({f"/{name}": stored})
 
 
-def open_stored(source: Place, subgrid: str | None) -> xr.Dataset | xr.DataTree:
+def open_stored(source: PathOrUrl, subgrid: str | None) -> xr.Dataset | xr.DataTree:
     """One subgrid if it is asked for, and otherwise the cube or the tree, whichever was stored."""
     if subgrid is not None:
         return open_grid(source, subgrid=subgrid)
     return _everything(*locate(source, None, None, None), label_of(source))
 
 
-def _everything(node: Node, entry: Entry | None, named: str | None, label: str) -> xr.Dataset | xr.DataTree:
+def _everything(
+    node: StoredGroup, entry: Entry | None, named: str | None, label: str
+) -> xr.Dataset | xr.DataTree:
     single = named is not None or not node.children
     if single:
         groups = {named or "": _choose(node, named, label)}
@@ -102,14 +104,14 @@ def _everything(node: Node, entry: Entry | None, named: str | None, label: str) 
     return groups[named or ""] if single else xr.DataTree.from_dict({f"/{k}": v for k, v in groups.items()})
 
 
-def label_of(source: "Place | Store") -> str:
+def label_of(source: "PathOrUrl | Store") -> str:
     """A source as messages give it."""
     return shown(source) if isinstance(source, str | os.PathLike) else str(source)
 
 
 def locate(
-    source: "Place | Store", mirror: Place | None, catalog: Place | None, options: Options
-) -> tuple[Node, Entry | None, str | None]:
+    source: "PathOrUrl | Store", mirror: PathOrUrl | None, catalog: PathOrUrl | None, options: StorageOptions
+) -> tuple[StoredGroup, Entry | None, str | None]:
     """The top group of a source. For a name, also its entry and the subgrid that the name implies."""
     found = _look_up(source, catalog, options)
     if found is None:
@@ -125,7 +127,9 @@ def locate(
     return _root(cache.built_store(entry, mirror, options), None), entry, subgrid
 
 
-def _look_up(source: Any, catalog: Place | None, options: Options) -> tuple[Entry, str | None] | None:
+def _look_up(
+    source: Any, catalog: PathOrUrl | None, options: StorageOptions
+) -> tuple[Entry, str | None] | None:
     """The catalog's entry for a bare name. A store of that name in the working folder comes first."""
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     if not re.fullmatch(catalogs.NAME_PATTERN, name) or (path := local_path(name)) is None:
@@ -140,7 +144,7 @@ def _look_up(source: Any, catalog: Place | None, options: Options) -> tuple[Entr
     return found
 
 
-def _root(source: Any, options: Options) -> Node:
+def _root(source: Any, options: StorageOptions) -> StoredGroup:
     if isinstance(source, str | os.PathLike):
         path = local_path(source)
         if path is None and is_netcdf_name(source):
@@ -154,7 +158,7 @@ def _root(source: Any, options: Options) -> Node:
     return zarr_read.root(source, options)
 
 
-def _choose(node: Node, subgrid: str | None, label: str) -> xr.Dataset:
+def _choose(node: StoredGroup, subgrid: str | None, label: str) -> xr.Dataset:
     names = ", ".join(node.children)
     if subgrid is None:
         grid = status.vouch(node.dataset())

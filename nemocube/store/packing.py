@@ -14,6 +14,7 @@ import xarray as xr
 
 from .. import schema
 from ..errors import FormatError, InputError
+from ..private_api.xarray import unconverted_variable
 
 # A copy of short text labels, for the Zarr readers that have no text type.
 LABELS = "nemocube_labels"
@@ -136,7 +137,7 @@ def _pack_variable(name: str, variable: xr.Variable, netcdf: bool) -> xr.Variabl
         raise InputError(f"{name!r} has the data type {dtype}, which cannot be stored. Convert or drop it.")
     elif not dtype.isnative:
         data = data.astype(dtype.newbyteorder("="))
-    return xr.Variable(variable.dims, data, attrs, fastpath=True)
+    return unconverted_variable(variable.dims, data, attrs)
 
 
 def _unpack_variable(variable: xr.Variable) -> xr.Variable:
@@ -150,7 +151,7 @@ def _unpack_variable(variable: xr.Variable) -> xr.Variable:
         dtype = np.promote_types(dtype, data.astype(object).astype(dtype.kind).dtype)
     if dtype != data.dtype:
         data = (data.astype(object) if data.dtype.kind == "T" else data).astype(dtype)
-    return xr.Variable(variable.dims, data, _unpack_attrs(attrs), fastpath=True)
+    return unconverted_variable(variable.dims, data, _unpack_attrs(attrs))
 
 
 def _time_units(dtype: np.dtype[Any]) -> str:

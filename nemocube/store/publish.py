@@ -11,17 +11,17 @@ import xarray as xr
 
 from .. import __version__, schema, status
 from ..errors import InputError
-from ..paths import Options, Place, is_netcdf_name, local_path, shown
+from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, local_path, shown
 from . import catalog
 from .save import Savable, as_groups, save_zarr
-from .zarr_write import Layout
+from .zarr_write import ZarrLayout
 
 _MOST_LISTED_NODES = 1000
 
 
 def publish_grid(
     grid: Savable,
-    target: Place,
+    target: PathOrUrl,
     *,
     license: str | None = None,
     citation: str | None = None,
@@ -32,7 +32,7 @@ def publish_grid(
     shards: bool | Mapping[str, int] = False,
     chunks: Mapping[str, int] | None = None,
     overwrite: bool = False,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> str:
     """Write an archive that opens from any static web server or bucket.
 
@@ -68,12 +68,12 @@ def publish_grid(
     given = {"license": license, "citation": citation, "title": title}
     groups = _stamped(as_groups(grid), {key: value.strip() for key, value in given.items() if value}, name)
     entry = catalog.as_toml(name, _entry(groups, url or "."))
-    layout = Layout({} if chunks is None else chunks, shards or False, zarr_format)
+    layout = ZarrLayout({} if chunks is None else chunks, shards or False, zarr_format)
     save_zarr(groups, target, layout, overwrite, storage_options, {catalog.CATALOG_FILE: entry.encode()})
     return entry
 
 
-def _default_name(target: Place) -> str:
+def _default_name(target: PathOrUrl) -> str:
     path = local_path(target)
     last = shown(target).rpartition("/")[2] if path is None else path.resolve().name
     return re.sub(r"[^\w.+-]", "_", last.removesuffix(".zarr")).lstrip("_.+-")

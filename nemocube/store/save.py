@@ -4,27 +4,27 @@ import re
 from collections.abc import Mapping
 
 import dask
-import dask.threaded
 import xarray as xr
 
 from .. import schema, status
 from ..dwp.gaps.fill_record import settle
 from ..errors import InputError
-from ..paths import Options, Place, is_netcdf_name, shown
+from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, shown
+from ..private_api.dask import computes_in_this_process
 from . import chunking, packing, staging, zarr_write
 from .groups import walk
-from .zarr_write import Layout
+from .zarr_write import ZarrLayout
 
 Savable = xr.Dataset | xr.DataArray | xr.DataTree
 
 
 def save_grid(
     grid: Savable,
-    target: Place,
+    target: PathOrUrl,
     *,
     overwrite: bool = False,
     chunks: Mapping[str, int] | None = None,
-    storage_options: Options = None,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Store a cube, a result or a tree of subgrids, chunk by chunk and without loss.
 
@@ -48,7 +48,7 @@ def save_grid(
         ...     nc.open_grid(f"{folder}/table.zarr").bc.values
         array([-0.3, -0.1])
     """
-    layout = Layout({} if chunks is None else chunks)
+    layout = ZarrLayout({} if chunks is None else chunks)
     if is_netcdf_name(target):
         _save_netcdf(as_groups(grid), target, layout, overwrite, storage_options)
     else:
@@ -83,10 +83,10 @@ def as_groups(grid: Savable) -> dict[str, xr.Dataset]:
 
 def save_zarr(
     groups: Mapping[str, xr.Dataset],
-    target: Place,
-    layout: Layout,
+    target: PathOrUrl,
+    layout: ZarrLayout,
     overwrite: bool,
-    options: Options,
+    options: StorageOptions,
     extras: Mapping[str, bytes],
 ) -> None:
     """Store groups as Zarr, with `extras` as plain files at the top."""
@@ -95,7 +95,7 @@ def save_zarr(
         zarr_write.write(packed, folder, layout, extras)
 
 
-def _packed(groups: Mapping[str, xr.Dataset], layout: Layout, netcdf: bool) -> dict[str, xr.Dataset]:
+def _packed(groups: Mapping[str, xr.Dataset], layout: ZarrLayout, netcdf: bool) -> dict[str, xr.Dataset]:
     chunking.check_lengths("chunks", layout.chunks, list(groups.values()))
     if not isinstance(layout.shards, bool):
         chunking.check_lengths("shards", layout.shards, list(groups.values()))
@@ -105,13 +105,17 @@ def _packed(groups: Mapping[str, xr.Dataset], layout: Layout, netcdf: bool) -> d
 
 
 def _save_netcdf(
-    groups: Mapping[str, xr.Dataset], target: Place, layout: Layout, overwrite: bool, options: Options
+    groups: Mapping[str, xr.Dataset],
+    target: PathOrUrl,
+    layout: ZarrLayout,
+    overwrite: bool,
+    options: StorageOptions,
 ) -> None:
     from . import netcdf, zarr_read
 
     packed = _packed(groups, layout, netcdf=True)
     with staging.new_file(target, overwrite, options) as path:
-        if dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+        if computes_in_this_process():
             netcdf.write(packed, path, layout.chunks, shown(target))
             return
         # Only one process can write a netCDF file, so the workers write Zarr, which is then copied.

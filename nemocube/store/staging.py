@@ -16,13 +16,13 @@ from uuid import uuid4
 import locket
 
 from ..errors import StoreError
-from ..paths import Options, Place, filesystem, is_http, local_path, shown
+from ..paths import PathOrUrl, StorageOptions, filesystem, is_http, local_path, shown
 from . import buckets
 from .targets import INCOMING, Folder, check_target, make_parent, writing
 
 
 @contextmanager
-def new_store(target: Place, overwrite: bool, options: Options) -> Iterator[Folder]:
+def new_store(target: PathOrUrl, overwrite: bool, options: StorageOptions) -> Iterator[Folder]:
     """A folder to write into, which becomes the Zarr store at `target` if the block ends well."""
     path = local_path(target)
     if path is None:
@@ -34,7 +34,7 @@ def new_store(target: Place, overwrite: bool, options: Options) -> Iterator[Fold
 
 
 @contextmanager
-def new_file(target: Place, overwrite: bool, options: Options) -> Iterator[Path]:
+def new_file(target: PathOrUrl, overwrite: bool, options: StorageOptions) -> Iterator[Path]:
     """A local path to write to, which becomes the netCDF file at `target` if the block ends well."""
     path, label = local_path(target), shown(target)
     if path is not None:
@@ -57,7 +57,7 @@ def set_aside(path: Path) -> list[Path]:
     return [stage / "old" for stage in _stages(path) if (stage / "old").exists()]
 
 
-def _remote(target: Place, options: Options) -> tuple[Any, str]:
+def _remote(target: PathOrUrl, options: StorageOptions) -> tuple[Any, str]:
     if is_http(target):
         raise StoreError(f"Cannot write to the web address {shown(target)}. Save to a folder and upload it.")
     return filesystem(target, options)

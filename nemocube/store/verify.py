@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import dask
-from zarr.core.sync import sync
 
 from ..errors import FormatError, InputError
-from ..paths import Options, Place
+from ..paths import PathOrUrl, StorageOptions
+from ..private_api.zarr import sync
 from .checksums import CheckedStore, fetch
-from .groups import Node
+from .groups import StoredGroup
 from .open import label_of, locate
-from .zarr_read import Group
+from .zarr_read import ZarrGroup
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -27,7 +27,7 @@ _Finding = tuple[int, list[str]]
 
 
 def verify_grid(
-    source: "Place | Store", *, catalog: Place | None = None, storage_options: Options = None
+    source: "PathOrUrl | Store", *, catalog: PathOrUrl | None = None, storage_options: StorageOptions = None
 ) -> int:
     """Check a whole store, all subgrids included, against its checksums.
 
@@ -58,9 +58,9 @@ def verify_grid(
     return sum(count for count, _ in findings)
 
 
-def _checks(node: Node, label: str) -> list[Any]:
+def _checks(node: StoredGroup, label: str) -> list[Any]:
     """Findings, most of them lazy, for a group and all below it."""
-    checks = _file_checks(node.store) if isinstance(node, Group) else _chunk_checks(node, label)
+    checks = _file_checks(node.store) if isinstance(node, ZarrGroup) else _chunk_checks(node, label)
     for name in node.children:
         try:
             checks += _checks(node.child(name), label)
@@ -92,11 +92,11 @@ def _check_files(store: CheckedStore, keys: list[str]) -> _Finding:
     return len(keys), list(filter(None, sync(check_all())))
 
 
-def _chunk_checks(node: Node, label: str) -> list[Any]:
+def _chunk_checks(node: StoredGroup, label: str) -> list[Any]:
     """The netCDF library checks each chunk as it reads it."""
     from . import netcdf
 
-    if not (isinstance(node, netcdf.Group) and node.has_checksums()):
+    if not (isinstance(node, netcdf.NetcdfGroup) and node.has_checksums()):
         raise InputError(f"{label} has no checksums to verify. A store that nemocube saves has them.")
     return [_task(_check_chunk, source, region) for source, region in node.chunks()]
 

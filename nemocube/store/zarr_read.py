@@ -13,11 +13,12 @@ import xarray as xr
 import zarr
 from dask.base import tokenize
 from zarr.abc.store import Store
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from ..errors import FormatError, StoreError, warn
-from ..paths import Options, Place, is_http, known_protocol, local_path, shown
+from ..paths import PathOrUrl, StorageOptions, is_http, known_protocol, local_path, shown
+from ..private_api.xarray import unconverted_variable
+from ..private_api.zarr import sync
 from . import packing
 from .checksums import REMEDY, CheckedStore, fetch
 from .chunking import is_small
@@ -25,7 +26,7 @@ from .targets import CHECKSUMS, INCOMING, UNFINISHED
 
 
 @dataclass(frozen=True)
-class Group:
+class ZarrGroup:
     """A group that nemocube wrote: its attributes, its arrays' metadata and its children's names."""
 
     store: CheckedStore
@@ -33,7 +34,7 @@ class Group:
     arrays: dict[str, dict[str, Any]]
     children: list[str]
 
-    def child(self, name: str) -> "Group":
+    def child(self, name: str) -> "ZarrGroup":
         """A subgrid, held to the checksums of this group."""
         inner, label, prefix = self.store.inner, self.store.label, f"{self.store.prefix}{name}/"
         found = _read_metadata(inner, prefix, label)
@@ -62,7 +63,7 @@ class Group:
         array = zarr.Array.from_dict(StorePath(self.store, name), {**metadata, "attributes": {}})
         size = math.prod(array.shape)
         if not dims or not size or is_small(name, dims, size, is_coord or dims == (name,)):
-            return xr.Variable(dims, np.asarray(array[...], array.dtype), attrs, fastpath=True)
+            return unconverted_variable(dims, np.asarray(array[...], array.dtype), attrs)
         token = tokenize(self.store.label, self.store.prefix, self.store.digest)
         meta = np.empty((0,) * len(dims), array.dtype)
         data = da.from_array(array, array.chunks, f"open-{name}-{token}", getitem=_read_chunk, meta=meta)
@@ -105,7 +106,7 @@ class ForeignGroup:
         return packing.unpack(variables, set(map(str, stored.coords)), stored.attrs)
 
 
-def root(source: Place | Store, options: Options) -> Group | ForeignGroup:
+def root(source: PathOrUrl | Store, options: StorageOptions) -> ZarrGroup | ForeignGroup:
     """The top group of a store."""
     inner, label = _as_store(source, options)
     for prefix in ("", f"{INCOMING}/"):
@@ -119,7 +120,7 @@ def root(source: Place | Store, options: Options) -> Group | ForeignGroup:
     raise _no_store(source, inner, label)
 
 
-def _as_store(source: Place | Store, options: Options) -> tuple[Store, str]:
+def _as_store(source: PathOrUrl | Store, options: StorageOptions) -> tuple[Store, str]:
     if isinstance(source, Store):
         return source, str(source)
     if (path := local_path(source)) is not None:
@@ -175,13 +176,13 @@ def _contents(name: str, data: bytes) -> tuple[dict[str, Any], dict[str, Any], l
     return dict(attrs), arrays, attrs.get(packing.CHILDREN_ATTR, [])
 
 
-def _checked_group(store: CheckedStore, name: str, data: bytes) -> Group:
+def _checked_group(store: CheckedStore, name: str, data: bytes) -> ZarrGroup:
     if fault := sync(store.fault(name, data)):
         raise FormatError(
             f"{store.prefix}{name} of {store.label} {fault}. Copy or build the store again. If you edited "
             "it on purpose, open it with xarray.open_zarr and store that with save_grid."
         )
-    return Group(store, *_contents(name, data))
+    return ZarrGroup(store, *_contents(name, data))
 
 
 def _foreign_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup:
@@ -203,7 +204,7 @@ def _foreign_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup
     return ForeignGroup(tree)
 
 
-def _no_store(source: Place | Store, inner: Store, label: str) -> Exception:
+def _no_store(source: PathOrUrl | Store, inner: Store, label: str) -> Exception:
     from .staging import set_aside
 
     path = None if isinstance(source, Store) else local_path(source)

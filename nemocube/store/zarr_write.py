@@ -28,7 +28,7 @@ _MOST_LABELS = 500
 
 
 @dataclass(frozen=True)
-class Layout:
+class ZarrLayout:
     """The choices of how a Zarr store is laid out."""
 
     chunks: Lengths = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Layout:
 
 
 def write(
-    groups: Mapping[str, xr.Dataset], folder: Folder, layout: Layout, extras: Mapping[str, bytes]
+    groups: Mapping[str, xr.Dataset], folder: Folder, layout: ZarrLayout, extras: Mapping[str, bytes]
 ) -> None:
     """Write packed datasets, keyed by group path with "" for the root, and `extras` as plain files."""
     specs = {
@@ -62,7 +62,7 @@ def _join(path: str, name: str) -> str:
     return f"{path}/{name}" if path else name
 
 
-def _array_spec(dataset: xr.Dataset, name: str, layout: Layout) -> dict[str, Any]:
+def _array_spec(dataset: xr.Dataset, name: str, layout: ZarrLayout) -> dict[str, Any]:
     """The arguments of zarr.create_array that decide the bytes of a variable's chunks."""
     variable = dataset.variables[name]
     chunks = chunking.chunk_shape(dataset, name, layout.chunks)

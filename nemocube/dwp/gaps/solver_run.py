@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError
-from ...paths import Place, filesystem
+from ...paths import PathOrUrl, filesystem
 from ...schema import CORE_QUANTITIES, Status
 from .. import conform
 from ..weights import Floats
@@ -49,7 +49,7 @@ class Notes:
 
     _TEXTS = ("remark", "unused")
 
-    def __init__(self, folder: Place) -> None:
+    def __init__(self, folder: PathOrUrl) -> None:
         self._files, self._root = filesystem(folder)
         self._files.makedirs(self._root, exist_ok=True)
 

@@ -1,0 +1,7 @@
+"""Short names for the types of NumPy arrays, for annotations."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
