@@ -1,6 +1,7 @@
 """Names, units, flags and conventions of the cube. Everything may import this module."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+
+from .errors import InputError
 
 FORMAT_VERSION = 1
 FORMAT_ATTR = "nemocube_format"
@@ -18,13 +21,74 @@ CATALOGS = _HERE / "catalogs" if (_HERE / "catalogs").is_dir() else _HERE.parent
 
 PAPER = "Nendwich, Heiter, Kupka, Nesvacil & Weiss 2004, Comm. in Asteroseismology 144"
 
-AXES = ("teff", "logg", "mh", "vmicro")
-AXIS_ATTRS = {
-    "teff": {"long_name": "effective temperature", "units": "K"},
-    "logg": {"long_name": "surface gravity", "units": "dex(cm / s2)"},
-    "mh": {"long_name": "metallicity [M/H]", "units": "dex"},
-    "vmicro": {"long_name": "microturbulence", "units": "km / s"},
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter that tells one model of a grid from another."""
+
+    long_name: str
+    units: str = ""
+    # Headings that mean it in a table of stars, besides its name: in lower case, without punctuation.
+    spellings: tuple[str, ...] = ()
+    # Nodes in one chunk. A star needs four neighbouring nodes, so it reads about chunk + 3 of them.
+    chunk: int = 2
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes that describe its coordinate."""
+        return {"long_name": self.long_name, "units": self.units}
+
+
+AXIS_TABLE = {
+    "teff": Axis(
+        "effective temperature",
+        "K",
+        (
+            "teffk",
+            "temperature",
+            "effectivetemperature",
+            "temp",
+            "steff",
+            "stteff",
+            "teffgspphot",
+            "teffgspspec",
+        ),
+        chunk=4,
+    ),
+    "logg": Axis(
+        "surface gravity",
+        "dex(cm / s2)",
+        (
+            "log10g",
+            "lgg",
+            "gravity",
+            "surfacegravity",
+            "logsurfacegravity",
+            "stlogg",
+            "logggspphot",
+            "logggspspec",
+        ),
+        chunk=4,
+    ),
+    "mh": Axis(
+        "metallicity [M/H]",
+        "dex",
+        ("feh", "meh", "metallicity", "met", "stmet", "mhgspphot", "mhgspspec"),
+        chunk=2,
+    ),
+    "vmicro": Axis(
+        "microturbulence",
+        "km / s",
+        ("vmic", "vturb", "vt", "xi", "\u03be", "\u03bet", "xit", "microturbulence", "micro"),
+        chunk=4,
+    ),
 }
+
+# Dims of these names are axes in any cube. Any other dim is one only if it is marked with PARAMETER.
+AXES = ("teff", "logg", "mh", "vmicro")
+AXIS_ATTRS = {name: AXIS_TABLE[name].attrs for name in AXES}
+# The attribute that marks a coordinate as an axis. Its value is 1, since netCDF has no booleans.
+PARAMETER = "model_parameter"
 
 # The attribute, or the coordinate along `quantity`, whose value "log" asks for log-space arithmetic.
 SPACE = "interpolation_space"
@@ -48,8 +112,33 @@ QUANTITIES = {
 }
 CORE_QUANTITIES = tuple(QUANTITIES)[:6]
 
-STRUCTURE_ATTRS = {"long_name": "atmospheric structure", SPACE: BY_QUANTITY}
-FLUX_ATTRS = {"long_name": "surface flux F_lambda", "units": "erg / (s cm2 nm)", SPACE: "log"}
+
+@dataclass(frozen=True)
+class ModelVariable:
+    """Something that a grid holds for each model."""
+
+    long_name: str
+    # None if they differ from one `quantity` to the next.
+    units: str | None
+    # The dims within one model.
+    value_dims: tuple[str, ...]
+    # "log", "linear" or BY_QUANTITY: the space in which it is interpolated and filled.
+    space: str = "linear"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes that it has in a cube."""
+        units = {} if self.units is None else {"units": self.units}
+        return {"long_name": self.long_name, **units, SPACE: self.space}
+
+
+VARIABLE_TABLE = {
+    "structure": ModelVariable("atmospheric structure", None, ("depth", "quantity"), BY_QUANTITY),
+    "flux": ModelVariable("surface flux F_lambda", "erg / (s cm2 nm)", ("wavelength",), "log"),
+}
+
+STRUCTURE_ATTRS = VARIABLE_TABLE["structure"].attrs
+FLUX_ATTRS = VARIABLE_TABLE["flux"].attrs
 WAVELENGTH_ATTRS = {"long_name": "wavelength", "units": "nm"}
 
 # Boolean coordinate: on a cube, the filled nodes; on a result, whether filled models went into it.
@@ -90,12 +179,56 @@ CHECK_ATTRS = {
 }
 
 
+def register_axis(
+    name: str, long_name: str, units: str = "", *, spellings: Sequence[str] = (), chunk: int = 2
+) -> None:
+    """Add a row to the table of axes. An axis works without one, but has no units or other spellings."""
+    if not name.isidentifier():
+        raise InputError(f"{name!r} cannot name an axis. Use letters, digits and underscores.")
+    if chunk < 1:
+        raise InputError(f"The axis {name} has chunk={chunk}. Give a positive number of nodes.")
+    row = Axis(long_name, units, tuple(spellings), chunk)
+    if AXIS_TABLE.setdefault(name, row) != row:
+        raise InputError(f"There is already an axis {name}: {AXIS_TABLE[name]}. Choose another name.")
+
+
+def axis_row(name: Hashable) -> Axis:
+    """An axis's row of the table, or the defaults if it has none."""
+    return AXIS_TABLE.get(str(name), Axis(str(name)))
+
+
+def axis_attrs(name: str) -> dict[str, Any]:
+    """The attributes of an axis's coordinate, with the mark if it needs one."""
+    mark = {} if name in AXES else {PARAMETER: 1}
+    return axis_row(name).attrs | mark
+
+
 def axis_coords(values: Mapping[str, ArrayLike]) -> dict[str, xr.Variable]:
     """Float64 coordinates with units for stellar axes. A scalar gives a scalar coordinate."""
     return {
-        name: xr.Variable((name,) * np.ndim(nodes), np.asarray(nodes, np.float64), AXIS_ATTRS.get(name))
+        name: xr.Variable((name,) * np.ndim(nodes), np.asarray(nodes, np.float64), axis_attrs(name))
         for name, nodes in values.items()
     }
+
+
+def parameters_of(cube: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
+    """The coordinates that are model parameters, be they dims, single values or values for each star."""
+    coords = cube.coords.variables
+    usual = [name for name in AXES if name in coords]
+    marked = [str(name) for name in coords if name not in AXES and coords[name].attrs.get(PARAMETER)]
+    return (*usual, *marked)
+
+
+def axes_of(cube: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
+    """The dims that tell models apart: those of AXES that the cube has, then the marked ones."""
+    parameters = parameters_of(cube)
+    usual = [name for name in AXES if name in cube.dims]
+    # A store may list its coordinates in any order, but it keeps the order of each variable's dims.
+    variables = cube.variables.values() if isinstance(cube, xr.Dataset) else [cube.variable]
+    widest_first = sorted(variables, key=lambda variable: -variable.ndim)
+    dims = dict.fromkeys(str(dim) for variable in widest_first for dim in variable.dims)
+    marked = [dim for dim in dims if dim in parameters and dim not in AXES]
+    return (*usual, *marked)
 
 
 def structure_coords(quantities: Sequence[str], log_tau_ross: ArrayLike) -> dict[str, xr.Variable]:
@@ -140,14 +273,16 @@ def is_computed(flags: NDArray[Any]) -> NDArray[np.bool_]:
     return (flags == Status.CONVERGED) | (flags == Status.PARTIALLY_CONVERGED)
 
 
-def node_chunks(sizes: Mapping[Hashable, int]) -> dict[Hashable, int]:
-    """Default chunk lengths: small along the stellar axes, whole along all other dims.
+def node_chunks(sizes: Mapping[Hashable, int], axes: Collection[Hashable] = AXES) -> dict[Hashable, int]:
+    """Default chunk lengths: short along `axes`, whole along all other dims.
 
-    A four-node stencil spans c + 3 nodes on average along an axis in chunks of c. With (4, 4, 2, 4),
-    one star on NEMO's axes reads under four times the bytes of its 256 models.
+    With the lengths in the table, one star on NEMO's axes reads under four times the bytes of its 256 models.
     """
-    lengths = dict(zip(AXES, (4, 4, 2, 4), strict=True))
-    return {dim: max(1, min(size, lengths.get(str(dim), size))) for dim, size in sizes.items()}
+    lengths = {}
+    for dim, size in sizes.items():
+        wanted = axis_row(dim).chunk if dim in axes else size
+        lengths[dim] = max(1, min(size, wanted))
+    return lengths
 
 
 def with_history(attrs: Mapping[Any, Any], step: str) -> dict[Any, Any]:
