@@ -1,4 +1,4 @@
-"""Text as editors and spreadsheets save it."""
+"""Helps to read text files however they were saved: in UTF-8, -16 or -32, or with typographic signs."""
 
 import codecs
 

@@ -1,7 +1,10 @@
-"""Where an array has values. For a dask array this is found without reading it, wherever that can be done.
+"""Finds which nodes of a cube have values and which are holes (all NaN), if possible without reading it.
 
-Whoever makes a lazy cube records its holes under the dask array's name, which changes with every operation.
-Selecting, masking, joining and arithmetic are then replayed on stand-ins that hold one boolean a node.
+A lazy cube may be far larger than memory, so reading it only to look for NaN is slow. Instead, the code that
+makes a lazy cube calls `record`, which notes its holes under the name of the dask array. Every operation on
+that array (selecting, masking, joining, arithmetic) gives a new array with a new name. `find` then repeats
+those operations on stand-ins, which hold one boolean for each node in place of a whole model. Only if an
+operation needs the numbers themselves is the cube read.
 """
 
 import math
@@ -18,7 +21,7 @@ from .array_types import Bools
 from .parallel.threads import block_slices
 from .private_api.dask import operation_of, run_here
 
-# Dask's names for the steps that can be replayed: those that may open or close holes, and the others.
+# Dask's names for the operations that work on stand-ins. Only the _EDITS can open or close holes.
 _EDITS = ("where", "setitem", "concatenate", "stack", "isnan")
 _REARRANGEMENTS = ("getitem", "rechunk", "transpose", "broadcast_to", "shuffle", "astype", "copy")
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "neg", "abs", "absolute")
@@ -42,6 +45,7 @@ _lock = threading.Lock()
 
 
 def _remember(key: Hashable, new: _Record) -> None:
+    """Keep a record, and drop those unused for longest when there are too many."""
     with _lock:
         _records.pop(key, None)
         _records[key] = new
@@ -91,6 +95,10 @@ def is_unedited(variable: xr.Variable) -> bool:
 
 
 def _in_memory(values: NDArray[Any], value_axes: int) -> Bools:
+    """Which nodes have any value. The last `value_axes` axes run within one model, as depth does.
+
+    A model's first value nearly always settles it, so only the other nodes are searched in full.
+    """
     last = tuple(range(-value_axes, 0))
     if not value_axes or not values.size:
         return np.asarray((~np.isnan(values)).any(axis=last))
@@ -101,6 +109,7 @@ def _in_memory(values: NDArray[Any], value_axes: int) -> Bools:
 
 
 def _without_reading(array: Any, axes: tuple[int, ...]) -> Bools | None:
+    """Which nodes of a dask array have any value along `axes`, or None if it must be read to tell."""
     shape = [length for axis, length in enumerate(array.shape) if axis not in axes]
     if array.dtype.kind != "f":
         return np.ones(shape, bool)
@@ -123,6 +132,7 @@ def _compact(array: Any) -> NDArray[Any]:
 
 
 def _presence(block: Any) -> Bools:
+    """Where a block, real or a stand-in, is not NaN."""
     return _compact(block.present) if isinstance(block, _StandIn) else ~np.isnan(_compact(block))
 
 
@@ -134,7 +144,9 @@ class _StandIn(NDArrayOperatorsMixin):
 
     def __init__(self, present: Any, shape: Sequence[int]) -> None:
         self.present = np.broadcast_to(present, shape)
-        self.shape, self.ndim, self.size = tuple(shape), len(shape), math.prod(shape)
+        self.shape = tuple(shape)
+        self.ndim = len(shape)
+        self.size = math.prod(shape)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         raise _NeedsValues
@@ -181,7 +193,8 @@ class _StandIn(NDArrayOperatorsMixin):
 def _joined(blocks: Sequence[Any], axis: int = 0) -> _StandIn:
     """Concatenate blocks, and keep one element along each axis that only repeats it in all of them."""
     masks = [_presence(block) for block in blocks]
-    shape, kept = list(blocks[0].shape), list(np.max([mask.shape for mask in masks], axis=0))
+    shape = list(blocks[0].shape)
+    kept = list(np.max([mask.shape for mask in masks], axis=0))
     shape[axis] = sum(block.shape[axis] for block in blocks)
     if kept[axis] == 1 and all(np.array_equal(mask, masks[0]) for mask in masks):
         return _StandIn(masks[0], shape)
@@ -194,8 +207,11 @@ def _joined(blocks: Sequence[Any], axis: int = 0) -> _StandIn:
 
 def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
     """Run the array's graph here, with stand-ins for the blocks of the arrays whose holes are recorded."""
-    graph, tasks = array.dask, dict[Any, Any]()
-    waiting, seen = [array.name], set()
+    # Collect the tasks of each step, going back from the array to those whose holes are recorded.
+    graph = array.dask
+    tasks: dict[Any, Any] = {}
+    waiting = [array.name]
+    seen = set()
     while waiting:
         if (name := waiting.pop()) in seen:
             continue
@@ -209,6 +225,7 @@ def _replay(array: Any, axes: tuple[int, ...]) -> Bools:
             raise _NeedsValues
     if array.nbytes > _MOST_BYTES and not any(isinstance(task, _StandIn) for task in tasks.values()):
         raise _NeedsValues
+    # Run them, and put the answers for the blocks together.
     keys = [(array.name, *index) for index in np.ndindex(array.numblocks)]
     tasks |= {("any", *key[1:]): (_any_value, key, axes) for key in keys}
     found = run_here(tasks, [("any", *key[1:]) for key in keys])
@@ -224,6 +241,7 @@ def _any_value(block: Any, axes: tuple[int, ...]) -> Bools:
 
 
 def _stand_ins(name: str) -> dict[Any, _StandIn] | None:
+    """A stand-in for each block of the dask array of this name, or None if its holes are not recorded."""
     if (source := _recall(name)) is None:
         return None
     whole = _StandIn(source.present, [sum(lengths) for lengths in source.chunks])

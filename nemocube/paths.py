@@ -1,4 +1,4 @@
-"""Where files and stores are, on this machine or at a URL, and how to put a file there whole."""
+"""Paths and URLs: telling them apart, showing them in messages, and replacing a file safely."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from typing import Any
 from .errors import InputError, MissingExtraError, StoreError, require
 
 PathOrUrl = str | os.PathLike[str]
-StorageOptions = Mapping[str, Any] | None
+StorageOptions = Mapping[str, Any] | None  # what fsspec needs for a URL, such as a login
 
 CACHE_VARIABLE = "NEMOCUBE_CACHE"
 
@@ -25,29 +25,29 @@ def cache_folder() -> Path:
     return platformdirs.user_cache_path("nemocube")
 
 
-def local_path(place: PathOrUrl) -> Path | None:
-    """The absolute path of a place on this machine, or None for a remote URL."""
-    if not isinstance(place, str | os.PathLike) or not os.fspath(place):
+def local_path(location: PathOrUrl) -> Path | None:
+    """The absolute path of a location on this machine, or None for a remote URL."""
+    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise InputError(
-            f"{repr(place).splitlines()[0][:60]} is not a path or a URL. Give one such as 'grid.zarr'."
+            f"{repr(location).splitlines()[0][:60]} is not a path or a URL. Give one such as 'grid.zarr'."
         )
-    text = os.fspath(place).removeprefix("file://")
+    text = os.fspath(location).removeprefix("file://")
     return None if "://" in text else Path(text).expanduser().absolute()
 
 
-def is_http(place: PathOrUrl) -> bool:
-    """Whether a place is on a web server."""
-    return os.fspath(place).lower().startswith(("http://", "https://"))
+def is_http(location: PathOrUrl) -> bool:
+    """Whether a location is on a web server."""
+    return os.fspath(location).lower().startswith(("http://", "https://"))
 
 
-def is_netcdf_name(place: PathOrUrl) -> bool:
+def is_netcdf_name(location: PathOrUrl) -> bool:
     """Whether a name asks for netCDF instead of Zarr."""
-    return str(place).lower().endswith((".nc", ".nc4", ".netcdf"))
+    return str(location).lower().endswith((".nc", ".nc4", ".netcdf"))
 
 
-def shown(place: PathOrUrl) -> str:
-    """A place as messages give it, without any password in its URL."""
-    return re.sub(r"://[^/@]*@", "://", os.fspath(place)).rstrip("/") or "/"
+def shown(location: PathOrUrl) -> str:
+    """A path or URL as messages give it, without any password in its URL."""
+    return re.sub(r"://[^/@]*@", "://", os.fspath(location)).rstrip("/") or "/"
 
 
 def reason(error: BaseException) -> str:

@@ -1,4 +1,7 @@
-"""The weights that turn the samples of a spectrum into a band's mean flux. Plain arrays only."""
+"""The weights that turn the samples of a spectrum into a band's mean flux: <F> = sum of weight * flux.
+
+They depend on the wavelengths alone, so one set serves every spectrum of a grid.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +25,7 @@ class Weights(NamedTuple):
     undersampled: bool
 
 
-def _shares(band: Band, samples: Floats) -> tuple[Floats, Floats]:
+def _response_by_step(band: Band, samples: Floats) -> tuple[Floats, Floats]:
     """For each step of the spectrum: the response within it, and the part that goes to its right end.
 
     Response and flux are both linear between the merged wavelengths, so the integrals are exact.
@@ -32,11 +35,15 @@ def _shares(band: Band, samples: Floats) -> tuple[Floats, Floats]:
     x = x[(x >= low) & (x <= high)]
     weight = np.interp(x, band.wavelength, band.weight)
     step = np.searchsorted(samples, x[:-1], side="right") - 1
-    left, length, width = samples[step], np.diff(samples)[step], np.diff(x)
-    before, after = (x[:-1] - left) / length, (x[1:] - left) / length
-    whole = width * (weight[:-1] + weight[1:]) / 2
-    right = width * (weight[:-1] * (2 * before + after) + weight[1:] * (before + 2 * after)) / 6
-    sums = [np.bincount(step, part, samples.size - 1).astype(np.float64) for part in (whole, right)]
+    left = samples[step]
+    length = np.diff(samples)[step]
+    width = np.diff(x)
+    # Where each merged interval starts and ends, as a fraction of the spectrum's step that holds it.
+    before = (x[:-1] - left) / length
+    after = (x[1:] - left) / length
+    in_step = width * (weight[:-1] + weight[1:]) / 2
+    to_right_end = width * (weight[:-1] * (2 * before + after) + weight[1:] * (before + 2 * after)) / 6
+    sums = [np.bincount(step, part, samples.size - 1).astype(np.float64) for part in (in_step, to_right_end)]
     return sums[0], sums[1]
 
 
@@ -47,19 +54,20 @@ def band_weights(band: Band, wavelength: Floats) -> Weights | None:
     samples = wavelength[start : np.searchsorted(wavelength, high) + 1]
     if samples.size < 2:
         return None
-    whole, right = _shares(band, samples)
+    in_step, to_right_end = _response_by_step(band, samples)
     steps = np.diff(samples)
-    if whole.sum() < 1 - OVERHANG or whole[steps > LONGEST_STEP * samples[1:]].sum() > IN_GAPS:
+    if in_step.sum() < 1 - OVERHANG or in_step[steps > LONGEST_STEP * samples[1:]].sum() > IN_GAPS:
         return None
-    values = np.append(whole - right, 0) + np.append(0, right)
+    values = np.append(in_step - to_right_end, 0) + np.append(0, to_right_end)
     # The sample just outside an edge hands its weight to the one inside, so that no flux outside the
     # band counts. Only where the spectrum is too coarse for that does it keep its weight.
     if samples[0] < low * (1 - ROUNDING) and values[0] < MINOR:
         values[1] += values[0]
-        start, values = start + 1, values[1:]
+        start += 1
+        values = values[1:]
     if samples[-1] > high * (1 + ROUNDING) and values[-1] < MINOR:
         values[-2] += values[-1]
         values = values[:-1]
     max_step = band.max_step or 1 / band.weight.max() / 3  # a third of the equivalent width
-    undersampled = whole[steps > max_step * (1 + 1e-3)].sum() > MINOR
+    undersampled = in_step[steps > max_step * (1 + 1e-3)].sum() > MINOR
     return Weights(start, values / values.sum(), bool(undersampled))

@@ -79,7 +79,7 @@ def make_band(
     normalise: bool = True,
     **details: Any,
 ) -> Band:
-    """Interpolate the curves, then multiply them. The air dims a band: normalising leaves it out."""
+    """Interpolate the curves, then multiply them. What the air absorbs counts in the band's `offset`."""
     x = _fine_grid(curve.wavelength)
     response = parabolic(curve, x) if interpolation == "parabolic" else np.interp(x, *curve[:2])
     response = response.clip(min=0)

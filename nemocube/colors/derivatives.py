@@ -1,4 +1,4 @@
-"""Logarithmic derivatives of the band fluxes, from the interpolated magnitudes."""
+"""d log F / d log Teff and d log F / d log g in each band, from the slopes of interpolated magnitudes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,12 +22,10 @@ def _magnitudes(source: xr.Dataset | xr.DataArray, systems: Sequence[System] | N
         cube = synthesize(source, systems or resolve(), None, "none", "ab", None, corrections=False)
     elif systems is not None:
         raise InputError("There are no spectra here to apply systems to. Leave them out, or select bands.")
+    elif isinstance(source, xr.DataArray):
+        cube = source.to_dataset(promote_attrs=True, name=source.name or "")
     else:
-        cube = (
-            source.to_dataset(promote_attrs=True, name=source.name or "")
-            if isinstance(source, xr.DataArray)
-            else source
-        )
+        cube = source
     if "magnitude" not in cube:
         raise InputError(
             "Band derivatives need spectra, or the variable `magnitude` of .colors.synthesize()."

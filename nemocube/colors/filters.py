@@ -94,7 +94,7 @@ def _from_synphot(band: Any, name: str) -> Filter:
     if band.waveset is None:
         raise InputError("This synphot bandpass has no wavelengths of its own. Sample it as an Empirical1D.")
     name = Path(str(band.meta.get("expr", name))).name
-    # The waveset holds only the corners of a model. Between them a product or a formula is curved.
+    # synphot's waveset has only a model's corner points, between which the response may be curved.
     corners = band.waveset.to_value("Angstrom")
     even_in_wavelength = np.linspace(corners.min(), corners.max(), MOST_STEPS + 1)
     steps_between_corners = max(MOST_STEPS // corners.size, 1)

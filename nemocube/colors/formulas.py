@@ -1,4 +1,8 @@
-"""Everything about a synthesis that does not depend on the flux: labels, weights, constants, flags."""
+"""Prepares synthetic photometry before any flux is read: each band's weights, and each index's formula.
+
+A band becomes a `Channel`: its weights at the spectrum's wavelengths and the constant of its magnitude scale.
+An index such as b-y becomes a `Formula`: a sum over band magnitudes, with its zero point.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +19,7 @@ from .systems import Index, System
 
 ZERO_POINTS = ("stored", "grid", "none")
 
-StandardStar = tuple[str, tuple[tuple[str, float], ...]]  # a name and parameters
+StandardStar = tuple[str, tuple[tuple[str, float], ...]]  # its name, and (axis, value) pairs
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,11 @@ class Channel:
 
 @dataclass(frozen=True)
 class Formula:
-    """An index as `terms . m + constant - sum of ties[star] . m(star)`, with m = -2.5 log10 <F_lambda>."""
+    """An index as a weighted sum of raw magnitudes, m = -2.5 log10 <F_lambda>, plus a constant.
+
+    `terms` has each band's coefficient. With zero_point="grid" the index is tied to standard stars: `ties`
+    has, for each star, the coefficients of that star's own raw magnitudes, whose sum is subtracted.
+    """
 
     terms: Mapping[str, float]
     constant: float
@@ -43,6 +51,7 @@ class Formula:
 
 
 def _weighted_sum(parts: Sequence[tuple[float, Mapping[str, float]]]) -> dict[str, float]:
+    """Add up sets of coefficients, each times its factor. Bands that cancel are left out."""
     total: dict[str, float] = {}
     for factor, terms in parts:
         for label, value in terms.items():
@@ -50,7 +59,8 @@ def _weighted_sum(parts: Sequence[tuple[float, Mapping[str, float]]]) -> dict[st
     return {label: value for label, value in total.items() if abs(value) > 1e-12}
 
 
-def _derived(index: Index, parts: Sequence[tuple[float, Formula]]) -> Formula:
+def _from_indices(index: Index, parts: Sequence[tuple[float, Formula]]) -> Formula:
+    """The formula of an index that is a combination of other indices."""
     stars = dict.fromkeys(star for _, part in parts for star in part.ties)
     return Formula(
         _weighted_sum([(factor, part.terms) for factor, part in parts]),
@@ -64,16 +74,17 @@ def _derived(index: Index, parts: Sequence[tuple[float, Formula]]) -> Formula:
     )
 
 
-def _direct(name: str, system: System, channels: Mapping[str, Channel], zero_point: str) -> Formula:
+def _from_magnitudes(name: str, system: System, channels: Mapping[str, Channel], zero_point: str) -> Formula:
+    """The formula of an index that is a combination of magnitudes, with the zero point asked for."""
     index = system.indices[name]
     terms = {f"{system.name}:{band}": float(value) for band, value in index.terms.items()}
     used = [(value, channels[label]) for label, value in terms.items()]
     if index.standard is None and index.zero_point is None:
         constant = index.constant + sum(value * channel.scale.constant for value, channel in used)
         return Formula(terms, constant, "; ".join(dict.fromkeys(c.scale.label for _, c in used)), index.note)
-    raw = sum(value * instrumental(channel.band) for value, channel in used)
+    instrumental_constant = sum(value * instrumental(channel.band) for value, channel in used)
     if zero_point == "none" or (index.standard is None and index.zero_point == 0):
-        return Formula(terms, raw, "none", index.note)
+        return Formula(terms, instrumental_constant, "none", index.note)
     if zero_point == "grid" and index.standard is not None:
         star = (index.star, tuple(system.stars[index.star].items()))
         return Formula(
@@ -81,13 +92,18 @@ def _direct(name: str, system: System, channels: Mapping[str, Channel], zero_poi
         )
     label = f"{index.star}, stored" if index.star else "stored"
     if index.resolved_zero_point is not None and not any(channel.undersampled for _, channel in used):
-        return Formula(terms, raw + index.resolved_zero_point, f"{label} for resolved lines", index.note)
+        return Formula(
+            terms,
+            instrumental_constant + index.resolved_zero_point,
+            f"{label} for resolved lines",
+            index.note,
+        )
     if index.zero_point is None:
         raise InputError(
             f"{system.name}:{name} has a standard value but no stored zero point. "
             'Add zero_point to its definition, or pass zero_point="grid".'
         )
-    return Formula(terms, raw + index.zero_point, label, index.note)
+    return Formula(terms, instrumental_constant + index.zero_point, label, index.note)
 
 
 def _new_label(system: System, name: str, taken: Mapping[str, object]) -> str:
@@ -134,7 +150,9 @@ def make_formulas(
     for system in systems:
         for name, index in system.indices.items():
             parts = [(factor, formulas[f"{system.name}:{other}"]) for other, factor in index.of.items()]
-            formula = _derived(index, parts) if parts else _direct(name, system, channels, zero_point)
+            formula = (
+                _from_indices(index, parts) if parts else _from_magnitudes(name, system, channels, zero_point)
+            )
             formulas[_new_label(system, name, formulas)] = formula
     return formulas
 

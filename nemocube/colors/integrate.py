@@ -1,4 +1,7 @@
-"""The arithmetic on blocks of spectra, in memory or as dask arrays. No labels here."""
+"""The arithmetic of synthetic photometry: spectra to mean fluxes, those to magnitudes, those to indices.
+
+All functions work on plain NumPy or dask arrays. synthesis.py supplies the weights and adds the labels.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,9 +14,9 @@ from scipy.sparse import csr_array
 from ..array_types import Floats
 from .masks import plain
 
-# A band's rows of the (wavelength x band) matrix: the first sample, and weights by (sample, reddening).
+# One band: the index of its first sample in the spectrum, and from there its weights by (sample, reddening).
 Column = tuple[int, Floats]
-BLOCK_BYTES = 2**22  # so many bytes of flux stay in the cache while every band takes its turn
+BLOCK_BYTES = 2**22  # this much flux stays in the processor's cache while all the bands are summed
 
 
 def _mean_fluxes(flux: NDArray[Any], columns: Sequence[Column]) -> Floats:
@@ -23,27 +26,29 @@ def _mean_fluxes(flux: NDArray[Any], columns: Sequence[Column]) -> Floats:
     are nearly all of it, and keeps a NaN elsewhere in the spectrum out of the band.
     """
     rows = plain(flux).reshape(-1, flux.shape[-1])
-    depth = columns[0][1].shape[1]
+    reddenings = columns[0][1].shape[1]
     used = [(band, start, weights) for band, (start, weights) in enumerate(columns) if len(weights)]
     low = min((start for _, start, _ in used), default=0)
     high = max((start + len(weights) for _, start, weights in used), default=1)
-    count = max(BLOCK_BYTES // (8 * (high - low)), 16)
-    result = np.empty((len(rows), depth, len(columns)))
+    rows_at_once = max(BLOCK_BYTES // (8 * (high - low)), 16)
+    result = np.empty((len(rows), reddenings, len(columns)))
     with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, len(rows), count):
-            block = rows[first : first + count, low:high]
+        for first in range(0, len(rows), rows_at_once):
+            block = rows[first : first + rows_at_once, low:high]
             if block.dtype != np.float64 or block.strides[1] != 8:
                 block = np.ascontiguousarray(block, np.float64)
-            sums = np.zeros((len(columns), len(block), depth))
+            sums = np.zeros((len(columns), len(block), reddenings))
             for band, start, weights in used:
                 np.matmul(block[:, start - low : start - low + len(weights)], weights, out=sums[band])
-            result[first : first + count] = sums.transpose(1, 2, 0)
-    return result.reshape(*flux.shape[:-1], depth, len(columns))
+            result[first : first + rows_at_once] = sums.transpose(1, 2, 0)
+    return result.reshape(*flux.shape[:-1], reddenings, len(columns))
 
 
 def _within(columns: Sequence[Column], low: int, high: int) -> list[Column]:
-    """The columns cut to the samples of one chunk."""
-    return [(max(at - low, 0), rows[max(low - at, 0) : max(high - at, 0)]) for at, rows in columns]
+    """The bands' weights, cut to the chunk of the spectrum from sample `low` to `high`."""
+    return [
+        (max(start - low, 0), rows[max(low - start, 0) : max(high - start, 0)]) for start, rows in columns
+    ]
 
 
 def mean_fluxes(flux: Any, columns: Sequence[Column]) -> Any:
@@ -69,6 +74,7 @@ def mean_fluxes(flux: Any, columns: Sequence[Column]) -> Any:
 
 
 def _along_last(function: Callable[[Floats], Floats], values: Any, size: int) -> Any:
+    """Apply a function that replaces the last axis with one of length `size`."""
     if not hasattr(values, "dask"):
         return function(values)
     meta = np.empty((0,) * values.ndim)
@@ -92,12 +98,13 @@ def _combine(values: Floats, matrix: Floats, constants: Floats) -> Floats:
     rows = values.reshape(-1, values.shape[-1])
     result = np.empty((len(rows), matrix.shape[1]))
     terms = csr_array(matrix.T)  # being sparse, it never multiplies a NaN by zero
-    count = max(BLOCK_BYTES // (64 * len(matrix)), 1)
-    for first in range(0, len(rows), count):
-        np.add((terms @ rows[first : first + count].T).T, constants, out=result[first : first + count])
+    rows_at_once = max(BLOCK_BYTES // (64 * len(matrix)), 1)
+    for first in range(0, len(rows), rows_at_once):
+        part = slice(first, first + rows_at_once)
+        np.add((terms @ rows[part].T).T, constants, out=result[part])
     return result.reshape(*values.shape[:-1], matrix.shape[1])
 
 
 def combine(values: Any, matrix: Floats, constants: Floats) -> Any:
-    """`values @ matrix + constants`, where a NaN spoils only the combinations that use it."""
+    """`values @ matrix + constants`, where a NaN reaches only the combinations that use it."""
     return _along_last(partial(_combine, matrix=matrix, constants=constants), values, matrix.shape[1])

@@ -1,4 +1,4 @@
-"""Arrays of other packages as plain numbers, with NaN wherever they are masked."""
+"""Turns masked arrays and Quantities into plain NumPy arrays, with NaN for what is masked."""
 
 from typing import Any
 

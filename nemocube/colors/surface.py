@@ -1,7 +1,8 @@
-"""Bolometric magnitudes, for those spectra that are the surface flux of their Teff.
+"""Bolometric magnitudes from sigma Teff^4, with a check that the spectrum is the star's surface flux.
 
-The sharpest test of that is the integral, but a spectrum may be cut short, and a lazy cube should not read
-chunks for the test alone. So the flux is also compared with a black body's in windows of the optical.
+A bolometric correction would be wrong for a flux scaled to a distance, or for an intensity. The sharpest
+check is that the spectrum integrates to sigma Teff^4. But a spectrum may be cut short, and a lazy cube should
+not read chunks for the check alone. So the flux is also compared with a black body's in optical windows.
 """
 
 from collections.abc import Sequence
@@ -115,7 +116,10 @@ def _median(values: Floats) -> Floats:
 
 
 def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tuple[Floats, Bools, Bools]:
-    """log10 of each flux over its black body's, whether no surface flux has that, and whether few do."""
+    """Compare each spectrum with the black body of its Teff, in the optical.
+
+    Returns log10 of the ratio, whether it is impossible for a surface flux, and whether it is unusual.
+    """
     is_band = np.array([window.kind == "band" for window in windows], bool)
     optical = np.array([window.kind == "optical" for window in windows], bool)
     pivots = np.array([window.pivot for window in windows])
@@ -137,7 +141,11 @@ def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tup
 
 
 def _compare_integral(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tuple[Floats, Bools]:
-    """Each integral over its black body's (NaN if it is not whole), and whether no surface flux has that."""
+    """Compare each spectrum's integral with that of the black body of its Teff.
+
+    Returns the ratio, NaN if the spectrum's range is too short, and whether it is impossible for a
+    surface flux.
+    """
     if not windows or windows[-1].kind != "integral":
         return np.full(teff.shape, np.nan), np.zeros(teff.shape, bool)
     low, high = windows[-1].ends

@@ -25,7 +25,7 @@ from .scales import read_vega
 from .spectra import DIM, CheckedSpectra, read_spectra
 from .systems import SCALES, System
 
-# Coordinates that describe a structure. One marks log space, which no magnitude may inherit.
+# Coordinates of a model's structure, which photometry drops. One would have .dwp interpolate in logarithms.
 _STRUCTURE_COORDS = (schema.SPACE, "quantity", "units", "depth", "log_tau_ross", schema.UNPHYSICAL)
 
 
@@ -44,10 +44,10 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
 
 
 def _columns(
-    spectra: CheckedSpectra, bands: Sequence[Weights | None], passing: Any
+    spectra: CheckedSpectra, bands: Sequence[Weights | None], transmissions: Any
 ) -> list[integrate.Column]:
     """Fold the flux unit and the dust's transmission, by (wavelength, reddening), into the weights."""
-    factors = spectra.to_f_lambda[:, None] * passing
+    factors = spectra.to_f_lambda[:, None] * transmissions
     columns = []
     for weights in bands:
         start, values, _ = weights or (0, np.empty(0), False)
@@ -94,6 +94,7 @@ def _standard_star(raw: xr.Dataset, star: StandardStar) -> xr.Variable:
 
 
 def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, xr.Variable]:
+    """The coordinates of the spectra that their photometry keeps."""
     for name in ("band", "color", *(["ebv"] if reddening else [])):
         if name in flux.coords or name in flux.dims:
             raise InputError(
@@ -115,16 +116,17 @@ def _integrate(
     Returns them for the reddened bands, for the bands again (unreddened, if asked for), and for the
     windows, which are never reddened.
     """
-    passing = [reddening.transmission(spectra.wavelength)] if reddening else []
+    transmissions = [reddening.transmission(spectra.wavelength)] if reddening else []
     if also_unreddened or not reddening:
-        passing.append(np.ones((spectra.wavelength.size, 1)))
-    transmission = np.hstack(passing)
+        transmissions.append(np.ones((spectra.wavelength.size, 1)))
+    transmission = np.hstack(transmissions)
     columns = _columns(spectra, [one.weights for one in channels.values()], transmission)
     _warn_of_nan(spectra, list(channels), columns, reddening)
     columns += _columns(spectra, [one.weights for one in windows], np.ones_like(transmission))
     means = integrate.mean_fluxes(spectra.flux.data, columns)
     every = xr.Variable((*spectra.flux.dims[:-1], "_dust", "band"), integrate.magnitudes(means))
-    bands, in_windows = every[..., : len(channels)], every[..., 0, len(channels) :]
+    bands = every[..., : len(channels)]
+    in_windows = every[..., 0, len(channels) :]
     if reddening and reddening.ebv.ndim:
         along = bands[..., : reddening.ebv.size, :].data
         return xr.Variable((*bands.dims[:-2], "ebv", "band"), along), bands[..., -1, :], in_windows
@@ -134,7 +136,11 @@ def _integrate(
 def _indices(
     raw: xr.Variable, grid: xr.Dataset, formulas: Sequence[Formula], channels: Mapping[str, Channel]
 ) -> xr.Variable:
-    """The indices. One that is tied in the unreddened `grid` loses what its standard star has there."""
+    """The indices from raw magnitudes.
+
+    An index that is tied to a standard star has that star's value subtracted, which is interpolated in
+    `grid`, the unreddened magnitudes.
+    """
 
     def combine(values: xr.Variable, terms: Sequence[Mapping[str, float]], constants: Any) -> xr.Variable:
         combined = integrate.combine(values.data, as_matrix(terms, channels), np.asarray(constants))
@@ -168,6 +174,7 @@ def synthesize(
     )
     formulas = make_formulas(systems, channels, zero_point)
 
+    # A bolometric correction needs a surface flux, which is checked in some windows of the spectrum.
     corrections = corrections and "teff" in coords
     covered = [(one.band, one.weights) for one in channels.values() if one.weights]
     read_all = len(spectra.flux.variable.chunksizes.get(DIM, ())) <= 1
@@ -190,5 +197,6 @@ def synthesize(
     attrs = result_attrs(source, spectra.flux, systems, channels, reddening, zero_point)
     variables = {name: labelled(value, own, attrs) for name, (value, own) in values.items()}
     coords |= band_coords(channels) | color_coords(formulas, channels)
-    coords |= {"ebv": reddening.ebv} if reddening else {}
+    if reddening:
+        coords["ebv"] = reddening.ebv
     return status.inherit(xr.Dataset(variables, coords, attrs), source, flux_name)

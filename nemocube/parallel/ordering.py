@@ -1,8 +1,9 @@
-"""Making dask work through a cube from one end to the other.
+"""Makes dask work through a cube from one end to the other, so that few chunks are in memory at once.
 
-Where tasks share neighbouring chunks, dask's own order wanders, and holds a share of the whole cube in
-memory. It does follow a graph's longest path, so a chain of empty tasks keeps just a few rows of chunks
-alive. The real tasks do not wait for the chain, and run in parallel as before.
+Where tasks share neighbouring chunks, dask's own order jumps about, and keeps a good part of the whole cube
+in memory. But dask does follow the longest path through a graph. So the tasks are sorted into rows along
+one axis, and a chain of empty tasks is added, each of which needs one row and the link before it. The real
+tasks do not wait for the chain, and still run in parallel.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,7 +17,8 @@ from dask.task_spec import List, Task, TaskRef
 
 
 def _link(before: None, row: list[Any]) -> None:
-    return None
+    """One link of the chain. It does nothing but depend on its arguments."""
+    return
 
 
 def sweep(
@@ -26,8 +28,10 @@ def sweep(
     rows: dict[int, list[TaskRef]] = {}
     for row, task in tasks:
         rows.setdefault(row, []).append(task)
+    if len(rows) <= 1:
+        return None
     end = None
-    for row in sorted(rows) if len(rows) > 1 else ():
+    for row in sorted(rows):
         graph[*key, row] = Task((*key, row), _link, end, List(*rows[row]))
         end = TaskRef((*key, row))
     return end
@@ -41,14 +45,14 @@ def _as_block(results: list[Any], end: None) -> Any:
 
 
 def compute_blocks(arrays: Sequence[da.Array]) -> list[Any]:
-    """Compute arrays whose blocks are small, such as receipts of writing, row by row. Returns the blocks."""
+    """Compute arrays row by row, and return their blocks, which must be small (checksums, say)."""
     if not arrays:
         return []
-    tasks = [
-        (index[int(np.argmax(array.numblocks))] if index else 0, TaskRef((array.name, *index)))
-        for array in arrays
-        for index in np.ndindex(array.numblocks)
-    ]
+    tasks = []
+    for array in arrays:
+        for index in np.ndindex(array.numblocks):
+            row = index[int(np.argmax(array.numblocks))] if index else 0  # on the axis with most blocks
+            tasks.append((row, TaskRef((array.name, *index))))
     graph: dict[Any, Any] = {}
     name = f"blocks-{uuid4().hex}"
     end = sweep(graph, (f"sweep-{name}",), tasks)

@@ -26,7 +26,7 @@ def run_all(job: Callable[[Any], object], items: Iterable[Any], threads: int) ->
 
 
 def slices(stop: int, step: int, start: int = 0) -> list[slice]:
-    """Consecutive slices of the given length, or of one where that is less."""
+    """Cut the range from `start` to `stop` into slices of `step` items, and of at least one."""
     step = max(step, 1)
     return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
 

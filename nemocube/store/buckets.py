@@ -1,4 +1,8 @@
-"""Replaces a store where folders cannot be renamed, so that a whole one is there at every moment."""
+"""Saves a Zarr store to remote storage such as S3, where a folder cannot be renamed in one step.
+
+A new version is first written inside the old store, in the folder `.incoming`, and then copied over it.
+At every moment a reader finds one of the two complete. staging.py does this job on a local disk.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +15,7 @@ from .targets import (
     Folder,
     check_target,
     files_below,
-    is_sealed,
+    is_zarr_group,
     make_parent,
     writing,
     writing_order,
@@ -20,14 +24,14 @@ from .targets import (
 
 @contextmanager
 def new_store(fs: Any, root: str, label: str, overwrite: bool) -> Iterator[Folder]:
-    """A first store is written in place, and a replacement inside the old one."""
+    """A folder to write into: `root` itself, or its `.incoming` if a store is there already."""
     incoming = f"{root}/{INCOMING}"
     with writing(label):
-        if not is_sealed(fs, root) and is_sealed(fs, incoming):
+        if not is_zarr_group(fs, root) and is_zarr_group(fs, incoming):
             _move_in(fs, root)
     check_target(fs, root, label, overwrite, is_folder=True)
     with writing(label):
-        replacing = is_sealed(fs, root)
+        replacing = is_zarr_group(fs, root)
         folder = Folder(incoming if replacing else root, label, fs)
         _remove(fs, folder.root, files_below(fs, folder.root).keys() - {UNFINISHED})
     if not replacing:
@@ -39,19 +43,27 @@ def new_store(fs: Any, root: str, label: str, overwrite: bool) -> Iterator[Folde
             _remove(fs, folder.root, files_below(fs, folder.root).keys() - {UNFINISHED})
         raise
     with writing(label):
-        _move_in(fs, root) if replacing else fs.rm_file(f"{root}/{UNFINISHED}")
+        if replacing:
+            _move_in(fs, root)
+        else:
+            fs.rm_file(f"{root}/{UNFINISHED}")
 
 
 def _move_in(fs: Any, root: str) -> None:
-    """Copy the incoming store over the old one. Meanwhile the root has no metadata, and readers turn
-    to the incoming store. A move that is cut off is done again by the next save."""
+    """Copy the incoming store over the old one.
+
+    Meanwhile the root has no metadata, so readers turn to the incoming store. A copy that is cut off is
+    done again by the next save.
+    """
     incoming = f"{root}/{INCOMING}"
     _remove(fs, root, [key for key in files_below(fs, root) if not key.startswith(f"{INCOMING}/")])
     keys = sorted(files_below(fs, incoming), key=writing_order)
     chunks = [key for key in keys if not writing_order(key)[0]]
-    if fs.async_impl:
+    one_by_one = keys
+    if fs.async_impl:  # it copies many files at once, in any order: fine for chunks, not for metadata
+        one_by_one = keys[len(chunks) :]
         fs.copy([f"{incoming}/{key}" for key in chunks], [f"{root}/{key}" for key in chunks])
-    for key in keys[len(chunks) :] if fs.async_impl else keys:
+    for key in one_by_one:
         make_parent(fs, f"{root}/{key}")
         fs.cp_file(f"{incoming}/{key}", f"{root}/{key}")
     _remove(fs, incoming, keys)

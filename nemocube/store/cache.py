@@ -34,13 +34,17 @@ def store_path(entry: Entry, copy: Path | None = None) -> Path:
     recipe = [__version__, entry.url if entry.files else "", entry.files, entry.sha256, entry.package]
     recipe += [entry.resource, entry.read, entry.title, entry.references, entry.license]
     own_folder = local_path(entry.url) if entry.files else None
-    local = [copy] if copy else [own_folder / name for name in entry.files] if own_folder else []
+    local = []
+    if copy:
+        local = [copy]
+    elif own_folder:
+        local = [own_folder / name for name in entry.files]
     return cache_folder() / "grids" / f"{entry.name}-{_digest([recipe, list(map(_listing, local))])}.zarr"
 
 
 def built_store(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> Path:
     """The cached store of an entry that comes as model files. The first call builds it."""
-    mirror = mirror or _standing_copy(entry)
+    mirror = mirror or _copy_in_default_mirror(entry)
     copy = _own_copy(entry, mirror)
     if copy is None and entry.unavailable:
         raise StoreError(
@@ -87,12 +91,12 @@ def _digest(value: Any) -> str:
 
 
 def _listing(path: Path) -> list[tuple[str, int, int]]:
-    """What tells that files on this machine have changed."""
+    """The name, size and time of change of each file at or below a path."""
     files = [Path(top, name) for top, _, names in os.walk(path, followlinks=True) for name in names] or [path]
     return [(str(f), f.stat().st_size, f.stat().st_mtime_ns) for f in sorted(files) if f.is_file()]
 
 
-def _standing_copy(entry: Entry) -> Path | None:
+def _copy_in_default_mirror(entry: Entry) -> Path | None:
     """The folder with the entry's name in the mirror that the environment gives."""
     folder = local_path(os.environ[MIRROR_VARIABLE]) if os.environ.get(MIRROR_VARIABLE) else None
     return folder / entry.name if folder is not None and (folder / entry.name).is_dir() else None
@@ -112,6 +116,7 @@ def _own_copy(entry: Entry, mirror: PathOrUrl | None) -> Path | None:
 
 @contextmanager
 def _locked(name: str) -> Iterator[None]:
+    """Keep other processes from building or downloading the same thing meanwhile."""
     import locket
 
     locks = cache_folder() / "locks"
@@ -130,6 +135,7 @@ def _locked(name: str) -> Iterator[None]:
 
 
 def _sources(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> list[Path]:
+    """The model files of an entry: in an installed package, on this machine, or downloaded."""
     if not entry.package:
         base = mirror or (local_path(entry.url) is None and os.environ.get(MIRROR_VARIABLE)) or entry.url
         return [_file(entry, name, os.fspath(base).rstrip("/"), options) for name in entry.files]
@@ -149,9 +155,11 @@ def _downloads(entry: Entry) -> Path:
 
 
 def _file(entry: Entry, name: str, base: str, options: StorageOptions) -> Path:
+    """One of an entry's files, checked. It is downloaded from `base` unless it is on this machine."""
     from ..download import download, fault
 
-    folder, sha256 = local_path(base), entry.sha256.get(name, "")
+    folder = local_path(base)
+    sha256 = entry.sha256.get(name, "")
     path = _downloads(entry) / name
     if folder is not None and ((folder / name).exists() or not path.exists()):
         path = folder / name
@@ -176,6 +184,7 @@ def _file(entry: Entry, name: str, base: str, options: StorageOptions) -> Path:
 
 
 def _build(entry: Entry, sources: list[Path], store: Path) -> None:
+    """Read the model files into a cube, and save it as `store`."""
     import inspect
 
     from ..models.read import read_grid, read_grids
@@ -204,6 +213,7 @@ def _build(entry: Entry, sources: list[Path], store: Path) -> None:
 
 
 def _described(attrs: dict[Any, Any], entry: Entry) -> dict[Any, Any]:
+    """A cube's attributes, with the title, licence and references that the catalog gives."""
     references = dict.fromkeys([*entry.references, *attrs.get("references", "").splitlines()])
     given = {"title": entry.title, "license": entry.license, "references": "\n".join(references)}
     given |= {"comment": entry.note if entry.package else "", schema.SYNTHETIC: entry.synthetic}

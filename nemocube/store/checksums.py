@@ -1,6 +1,8 @@
-"""The list of checksums in each stored group, and the Zarr store that holds every read to it.
+"""Checksums of a store's files, and a Zarr store that checks every read against them.
 
-Zarr itself answers a lost chunk with NaN, which would pass for missing models.
+Zarr itself answers a lost chunk with NaN, which would pass for missing models. So each group of a store has
+a list, `checksums.json`, with the size and SHA-256 of its files. A shard is a file that holds many chunks;
+since those are read singly, each has a checksum of its own too.
 """
 
 import asyncio
@@ -26,7 +28,7 @@ Entries = dict[str, dict[str, Any]]
 # The lists that this process has read, by their own SHA-256. Tasks carry that digest, not the list.
 _LISTS: dict[str, Entries] = {}
 _MOST_LISTS = 32
-_THREAD_BYTES = 2**16
+_THREAD_BYTES = 2**16  # more than this is hashed in a thread, so that other reads go on meanwhile
 
 
 def sha256(data: Any) -> str:
@@ -84,13 +86,16 @@ class CheckedStore(Store):
 
     def __init__(self, inner: Store, prefix: str, label: str, digest: str | None = None) -> None:
         super().__init__(read_only=True)
-        self.inner, self.prefix, self.label, self.digest = inner, prefix, label, digest
+        self.inner = inner
+        self.prefix = prefix  # the group's path in `inner`
+        self.label = label  # the store's name in messages
+        self.digest = digest  # the SHA-256 of the list of checksums, once that is read
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and (self.label, self.digest) == (other.label, other.digest)
 
     async def entries(self) -> Entries:
-        """The list of checksums. The first one read is the one that all later reads are held to."""
+        """The list of checksums. All reads are checked against the one that was there at first."""
         if (known := _LISTS.get(self.digest or "")) is not None:
             return known
         data = await fetch(self.inner, self.prefix + CHECKSUMS, self.label)
@@ -109,7 +114,8 @@ class CheckedStore(Store):
         entries = self._parse(data.tobytes())
         if len(_LISTS) >= _MOST_LISTS:
             _LISTS.clear()
-        self.digest, _LISTS[digest] = digest, entries
+        self.digest = digest
+        _LISTS[digest] = entries
         return entries
 
     async def fault(self, key: str, data: Any, start: int = 0, end: int | None = None) -> str | None:
@@ -136,8 +142,9 @@ class CheckedStore(Store):
     ) -> Buffer | None:
         listed = (await self.entries()).get(key, {"size": 0})
         start, end = _span(byte_range, listed["size"])
-        tiled = sum(b - a for a, b, _ in _parts_within(listed, start, end)) == end - start
-        span = RangeByteRequest(start, end) if byte_range is not None and tiled else None
+        # A range can be checked only if it consists of whole parts. Otherwise the whole file is read.
+        whole_parts = sum(b - a for a, b, _ in _parts_within(listed, start, end)) == end - start
+        span = RangeByteRequest(start, end) if byte_range is not None and whole_parts else None
         data = await fetch(self.inner, self.prefix + key, self.label, span)
         # A web server that does not know Range requests sends the whole shard.
         partial = span is not None and data is not None and len(data) != listed["size"]
@@ -184,6 +191,7 @@ class CheckedStore(Store):
 
 
 def _span(request: ByteRequest | None, size: int) -> tuple[int, int]:
+    """The start and end of the bytes that Zarr asks for, in a file of this size."""
     if request is None:
         return 0, size
     if isinstance(request, RangeByteRequest):
@@ -194,4 +202,5 @@ def _span(request: ByteRequest | None, size: int) -> tuple[int, int]:
 
 
 def _parts_within(listed: dict[str, Any], start: int, end: int) -> list[Any]:
+    """The (start, end, SHA-256) of each part of a shard that lies wholly in this range of bytes."""
     return [part for part in listed.get("parts", ()) if start <= part[0] and part[1] <= end]

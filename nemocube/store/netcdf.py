@@ -24,10 +24,10 @@ from .targets import NETCDF_MAGIC, writing
 
 def write(groups: Mapping[str, xr.Dataset], path: Path, chunks: chunking.Lengths, label: str) -> None:
     """Write packed datasets, keyed by group path. The tasks must run in threads of this process."""
-    with _library(label):
+    with _using_netcdf(label):
         file = netCDF4.Dataset(path, "w")
     try:
-        with _library(label):
+        with _using_netcdf(label):
             groups_made = {name: file.createGroup(name) if name else file for name in groups}
             pairs = [pair for name in groups for pair in _define(groups_made[name], groups[name], chunks)]
         sinks: list[Any] = [_Sink(stored, file, label) for _, stored in pairs]
@@ -35,13 +35,13 @@ def write(groups: Mapping[str, xr.Dataset], path: Path, chunks: chunking.Lengths
             receipts: Any = da.store([data for data, _ in pairs], sinks, lock=False, compute=False)
             compute_blocks(receipts if isinstance(receipts, tuple | list) else [receipts])
     finally:
-        with _library(label):
+        with _using_netcdf(label):
             file.close()
 
 
 @contextmanager
-def _library(label: str) -> Iterator[None]:
-    """The netCDF library serves one thread at a time, xarray's readers included."""
+def _using_netcdf(label: str) -> Iterator[None]:
+    """Take the netCDF library, which serves one thread at a time, and name the file in its errors."""
     with writing(label), NETCDF_LOCK:
         yield
 
@@ -54,7 +54,8 @@ def _define(group: Any, dataset: xr.Dataset, asked: chunking.Lengths) -> Iterato
     for dim, size in dataset.sizes.items():
         group.createDimension(dim, size)
     for name, variable in dataset.variables.items():
-        kind, chunks = variable.dtype.kind, chunking.chunk_shape(dataset, name, asked)
+        kind = variable.dtype.kind
+        chunks = chunking.chunk_shape(dataset, name, asked)
         storage: dict[str, Any] = {"chunksizes": chunks} if variable.ndim else {}
         if storage and kind != "O":
             storage |= {"compression": "zlib", "complevel": 1, "fletcher32": True}
@@ -64,12 +65,16 @@ def _define(group: Any, dataset: xr.Dataset, asked: chunking.Lengths) -> Iterato
         stored.setncatts({**variable.attrs, **({"dtype": "bool"} if kind == "b" else {})})
         if variable.size:
             shape = chunking.block_shape(variable, chunks)
-            lazy = variable.chunks is not None
-            yield variable.data.rechunk(shape) if lazy else da.from_array(variable.data, shape, False), stored
+            if variable.chunks is None:
+                yield da.from_array(variable.data, shape, name=False), stored
+            else:
+                yield variable.data.rechunk(shape), stored
 
 
 @dataclass(frozen=True)
 class _Sink:
+    """A variable of the open file, into which dask writes its blocks."""
+
     variable: Any
     file: Any
     label: str
@@ -78,7 +83,7 @@ class _Sink:
         return id(self)
 
     def __setitem__(self, region: Any, block: NDArray[Any]) -> None:
-        with _library(self.label):
+        with _using_netcdf(self.label):
             if self.file.isopen():  # after a failure, some tasks are still running
                 self.variable[region or ...] = block.astype(np.int8) if block.dtype == bool else block
 
@@ -163,7 +168,11 @@ def root(path: Path, label: str) -> NetcdfGroup:
 
 
 def _open_groups(path: Path, stamp: tuple[int, int]) -> dict[str, xr.Dataset]:
-    """xarray may share one handle by path, and so show a replaced file's old values. Ours go by stamp."""
+    """Each group by its path.
+
+    xarray shares open files by path, and so may show the old values of a file that was replaced. These are
+    shared by path and stamp.
+    """
     files = netcdf_file_manager(_open, str(path), stamp)
     with files.acquire_context() as file, NETCDF_LOCK:
         names = list(_group_names(file))
@@ -172,6 +181,7 @@ def _open_groups(path: Path, stamp: tuple[int, int]) -> dict[str, xr.Dataset]:
 
 
 def _open(path: str, stamp: tuple[int, int], mode: str = "r") -> Any:
+    """Open a file to read. `stamp` only keeps apart its versions in xarray's cache of open files."""
     return netCDF4.Dataset(path)
 
 
@@ -182,6 +192,7 @@ def _group_names(group: Any) -> Iterator[str]:
 
 
 def _stamp(path: Path) -> tuple[int, int]:
+    """A file's size and time of change, which tell one version of it from the next."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 

@@ -94,6 +94,7 @@ def open_stored(source: PathOrUrl, subgrid: str | None) -> xr.Dataset | xr.DataT
 def _everything(
     node: StoredGroup, entry: Entry | None, named: str | None, label: str
 ) -> xr.Dataset | xr.DataTree:
+    """The tree of all subgrids, or a single cube if there is only one or the name implies one."""
     single = named is not None or not node.children
     if single:
         groups = {named or "": _choose(node, named, label)}
@@ -134,7 +135,7 @@ def _look_up(
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     if not re.fullmatch(catalogs.NAME_PATTERN, name) or (path := local_path(name)) is None:
         return None
-    if path.is_file() or any((path / seal).exists() for seal in ("zarr.json", ".zgroup")):
+    if path.is_file() or any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
         return None
     known = catalogs.entries(catalog, options)
     found = catalogs.find(name, known)
@@ -145,6 +146,7 @@ def _look_up(
 
 
 def _root(source: Any, options: StorageOptions) -> StoredGroup:
+    """The top group of a netCDF file or a Zarr store."""
     if isinstance(source, str | os.PathLike):
         path = local_path(source)
         if path is None and is_netcdf_name(source):
@@ -159,6 +161,7 @@ def _root(source: Any, options: StorageOptions) -> StoredGroup:
 
 
 def _choose(node: StoredGroup, subgrid: str | None, label: str) -> xr.Dataset:
+    """The subgrid that is asked for, or else the only one."""
     names = ", ".join(node.children)
     if subgrid is None:
         grid = status.vouch(node.dataset())

@@ -1,4 +1,9 @@
-"""A store is written out of sight and then put in place, so that a failure leaves the old one whole."""
+"""Writes a store out of sight and then puts it in place, so that a failure leaves the old one whole.
+
+The work is done in a "stage": a hidden folder `.<name>.<random>.partial` beside the target. It holds `new`,
+the store being written; `lock`, which shows that the save still runs; and for a moment `old`, the store being
+replaced. buckets.py does this job for remote storage.
+"""
 
 import ctypes
 import glob
@@ -74,14 +79,17 @@ def _staged(path: Path, label: str, overwrite: bool, is_folder: bool) -> Iterato
     fs, name = filesystem(path)
     stage = path.parent / f".{path.name}.{uuid4().hex[:12]}.partial"
     with writing(label):
-        _sweep(path)
+        _remove_abandoned(path)
     check_target(fs, name, label, overwrite, is_folder)
     with writing(label):
         stage.mkdir(parents=True)
     try:
         with _locked(stage):
             with writing(label):
-                (stage / "new").mkdir() if is_folder else (stage / "new").touch()
+                if is_folder:
+                    (stage / "new").mkdir()
+                else:
+                    (stage / "new").touch()
             yield stage / "new"
             check_target(fs, name, label, overwrite, is_folder)
             with writing(label):
@@ -105,7 +113,7 @@ def _locked(stage: Path) -> Iterator[None]:
         lock.release()
 
 
-def _sweep(path: Path) -> None:
+def _remove_abandoned(path: Path) -> None:
     """Clear away what killed saves have left."""
     for stage in _stages(path):
         with suppress(locket.LockError, OSError):
@@ -117,6 +125,7 @@ def _sweep(path: Path) -> None:
 
 
 def _discard(stage: Path, path: Path) -> None:
+    """Remove a stage. If the old store was moved into it and nothing took its place, move it back."""
     if (stage / "old").exists() and not path.exists():
         (stage / "old").rename(path)
     with suppress(OSError):
@@ -126,6 +135,7 @@ def _discard(stage: Path, path: Path) -> None:
 
 
 def _put_in_place(stage: Path, path: Path) -> None:
+    """Make the stage's new store the one at `path`, in one step where the system can."""
     new = stage / "new"
     if path.exists():
         shutil.copymode(path, new)
@@ -140,7 +150,9 @@ def _exchange(one: Path, other: Path) -> bool:
     """Swap two folders in one step, where the system can."""
     if sys.platform not in ("linux", "darwin"):
         return False
-    libc, cwd, swap = ctypes.CDLL(None), -100, 2  # AT_FDCWD; RENAME_EXCHANGE, and RENAME_SWAP on macOS
+    libc = ctypes.CDLL(None)
+    cwd = -100  # AT_FDCWD
+    swap = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
     if hasattr(libc, "renameat2"):
         return libc.renameat2(cwd, os.fsencode(one), cwd, os.fsencode(other), swap) == 0
     return hasattr(libc, "renamex_np") and libc.renamex_np(os.fsencode(one), os.fsencode(other), swap) == 0

@@ -1,4 +1,7 @@
-"""What a save may replace, and the folder that its tasks write into."""
+"""Checks that a save would overwrite nothing but a store, and writes the files of the new one.
+
+`fs` is an fsspec file system, `key` a file's path within a store, and `label` the store's name in messages.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -12,14 +15,14 @@ from ..paths import filesystem, reason
 
 CHECKSUMS = "checksums.json"
 # The files that make a folder a Zarr group, in the order in which they are written.
-SEALS = (".zmetadata", ".zgroup", "zarr.json")
+GROUP_METADATA = (".zmetadata", ".zgroup", "zarr.json")
 # Inside a remote store: the store that is about to replace it, and the mark of a first, unfinished write.
 INCOMING = ".incoming"
 UNFINISHED = ".unfinished"
 NETCDF_MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
-_METADATA = (".zattrs", ".zarray", *SEALS)
-_BELONGS = {*_METADATA, CHECKSUMS, "catalog.toml", INCOMING, UNFINISHED, ".DS_Store", "Thumbs.db"}
+_METADATA = (".zattrs", ".zarray", *GROUP_METADATA)
+_OWN_FILES = {*_METADATA, CHECKSUMS, "catalog.toml", INCOMING, UNFINISHED, ".DS_Store", "Thumbs.db"}
 
 
 def writing_order(key: str) -> tuple[bool, int, int]:
@@ -63,7 +66,7 @@ class Folder:
             Path(self.root, key).write_bytes(data)
 
     def confirm(self, sizes: Mapping[str, int]) -> None:
-        """Make sure that what the workers wrote has arrived here."""
+        """Check that each file is there at its size. A worker on another machine may see another disk."""
         with writing(self.label):
             fs, root = filesystem(self.root) if self.fs is None else (self.fs, self.root)
             found = files_below(fs, root)
@@ -81,7 +84,7 @@ def check_target(fs: Any, path: str, label: str, overwrite: bool, is_folder: boo
     """Refuse a target that holds anything but a store, or a store without `overwrite`."""
     with writing(label):
         parent = path.rpartition("/")[0]
-        if parent and fs.exists(f"{parent}/{CHECKSUMS}") and is_sealed(fs, parent):
+        if parent and fs.exists(f"{parent}/{CHECKSUMS}") and is_zarr_group(fs, parent):
             raise StoreError(f"{label} lies inside another store. Save the whole tree, or save elsewhere.")
         if not fs.exists(path) or (is_folder and _is_vacant(fs, path)):
             return
@@ -92,9 +95,9 @@ def check_target(fs: Any, path: str, label: str, overwrite: bool, is_folder: boo
         raise StoreError(f"{label} exists. Pass overwrite=True (--overwrite) to replace it.")
 
 
-def is_sealed(fs: Any, root: str) -> bool:
+def is_zarr_group(fs: Any, root: str) -> bool:
     """Whether a folder has the metadata of a Zarr group."""
-    return any(fs.exists(f"{root}/{name}") for name in SEALS)
+    return any(fs.exists(f"{root}/{name}") for name in GROUP_METADATA)
 
 
 def files_below(fs: Any, root: str) -> dict[str, int]:
@@ -116,13 +119,14 @@ def _names(fs: Any, path: str) -> list[str]:
 
 def _is_vacant(fs: Any, path: str) -> bool:
     """Whether a folder is empty, or holds nothing but the remains of a first save that did not finish."""
-    if not fs.isdir(path) or is_sealed(fs, path):
+    if not fs.isdir(path) or is_zarr_group(fs, path):
         return False
     names = _names(fs, path)
-    return not names or (UNFINISHED in names and not _strays(files_below(fs, path), unfinished=True))
+    return not names or (UNFINISHED in names and not _foreign_files(files_below(fs, path), unfinished=True))
 
 
 def _objection(fs: Any, path: str, is_folder: bool) -> str | None:
+    """Why what is at `path` must not be overwritten, in words for a message. None if it is a store."""
     if not is_folder:
         is_netcdf = fs.isfile(path) and (
             not fs.size(path) or fs.cat_file(path, start=0, end=4) in NETCDF_MAGIC
@@ -132,17 +136,17 @@ def _objection(fs: Any, path: str, is_folder: bool) -> str | None:
         return "is a file, not a Zarr store"
     names = _names(fs, path)
     # A store that has lost its metadata still shows by its checksums and its folders.
-    like_a_store = is_sealed(fs, path) or (CHECKSUMS in names and not _BELONGS.issuperset(names))
-    strays = _strays(files_below(fs, path)) if like_a_store else names
-    return f"holds {', '.join(strays[:3])}, which no store does" if strays else None
+    like_a_store = is_zarr_group(fs, path) or (CHECKSUMS in names and not _OWN_FILES.issuperset(names))
+    foreign = _foreign_files(files_below(fs, path)) if like_a_store else names
+    return f"holds {', '.join(foreign[:3])}, which no store does" if foreign else None
 
 
-def _strays(files: Collection[str], unfinished: bool = False) -> list[str]:
+def _foreign_files(files: Collection[str], unfinished: bool = False) -> list[str]:
     """The files in a store's folder that are neither metadata nor chunks."""
 
     def belongs(key: str) -> bool:
         folder, _, name = key.rpartition("/")
-        if name in _BELONGS or key.startswith(f"{INCOMING}/") or re.fullmatch(r".+/c([/.]\d+)*", key):
+        if name in _OWN_FILES or key.startswith(f"{INCOMING}/") or re.fullmatch(r".+/c([/.]\d+)*", key):
             return True
         chunk = re.fullmatch(r"(.+?)((?:/[\d.]+)+)", key)  # as Zarr v2 names them
         return chunk is not None and (unfinished or any(f"{a}/.zarray" in files for a in (chunk[1], folder)))

@@ -1,4 +1,4 @@
-"""`verify_grid`: reads a whole store and holds every file to its checksum."""
+"""`verify_grid`: reads a whole store and compares every file with its checksum."""
 
 import asyncio
 from collections.abc import Callable
@@ -19,7 +19,8 @@ from .zarr_read import ZarrGroup
 if TYPE_CHECKING:
     from zarr.abc.store import Store
 
-_BATCH_FILES, _BATCH_BYTES = 32, 2**25
+_BATCH_FILES = 32
+_BATCH_BYTES = 2**25
 _MOST_NAMED = 50
 
 # How many files or chunks were checked, and what is wrong with them.
@@ -44,7 +45,8 @@ def verify_grid(
             the error's `faults` attribute lists them all.
     """
     label = label_of(source)
-    findings = dask.compute(*_checks(locate(source, None, catalog, storage_options)[0], label))
+    root, _, _ = locate(source, None, catalog, storage_options)
+    findings = dask.compute(*_checks(root, label))
     faults = [fault for _, found in findings for fault in found]
     if faults:
         more = [f"and {len(faults) - _MOST_NAMED} more"] if len(faults) > _MOST_NAMED else []
@@ -59,7 +61,7 @@ def verify_grid(
 
 
 def _checks(node: StoredGroup, label: str) -> list[Any]:
-    """Findings, most of them lazy, for a group and all below it."""
+    """The checks of a group and all below it: dask tasks, or results where the fault is known already."""
     checks = _file_checks(node.store) if isinstance(node, ZarrGroup) else _chunk_checks(node, label)
     for name in node.children:
         try:
@@ -70,6 +72,7 @@ def _checks(node: StoredGroup, label: str) -> list[Any]:
 
 
 def _file_checks(store: CheckedStore) -> list[Any]:
+    """A task for each batch of a Zarr group's files."""
     batches: list[list[str]] = []
     size = _BATCH_BYTES
     for key, described in sync(store.entries()).items():
@@ -93,7 +96,7 @@ def _check_files(store: CheckedStore, keys: list[str]) -> _Finding:
 
 
 def _chunk_checks(node: StoredGroup, label: str) -> list[Any]:
-    """The netCDF library checks each chunk as it reads it."""
+    """A task for each chunk of a netCDF group. The netCDF library checks a chunk as it reads it."""
     from . import netcdf
 
     if not (isinstance(node, netcdf.NetcdfGroup) and node.has_checksums()):

@@ -1,4 +1,7 @@
-"""Opens the groups of a Zarr store lazily, from their consolidated metadata."""
+"""Opens a Zarr store lazily: one that nemocube wrote, with every read checked, or another program's.
+
+A group's metadata are "consolidated" in one file, so opening it needs no listing, which a web server lacks.
+"""
 
 import json
 import math
@@ -35,8 +38,9 @@ class ZarrGroup:
     children: list[str]
 
     def child(self, name: str) -> "ZarrGroup":
-        """A subgrid, held to the checksums of this group."""
-        inner, label, prefix = self.store.inner, self.store.label, f"{self.store.prefix}{name}/"
+        """A subgrid. Its list of checksums is itself checked against this group's list."""
+        inner, label = self.store.inner, self.store.label
+        prefix = f"{self.store.prefix}{name}/"
         found = _read_metadata(inner, prefix, label)
         if found is None:
             raise FormatError(f"The metadata of the subgrid {name} of {label} are missing. {REMEDY}")
@@ -109,12 +113,15 @@ class ForeignGroup:
 def root(source: PathOrUrl | Store, options: StorageOptions) -> ZarrGroup | ForeignGroup:
     """The top group of a store."""
     inner, label = _as_store(source, options)
-    for prefix in ("", f"{INCOMING}/"):
+    for prefix in ("", f"{INCOMING}/"):  # a remote store that is being replaced is whole only in INCOMING
         if (found := _read_metadata(inner, prefix, label)) is None:
             continue
-        if packing.CHECKSUMS_ATTR in _contents(*found)[0]:
-            return _checked_group(CheckedStore(inner, prefix, label), *found)
-        return _foreign_group(inner, label, consolidated=found[0] == ".zmetadata" or b'"inline"' in found[1])
+        name, data = found
+        attrs, _, _ = _contents(name, data)
+        if packing.CHECKSUMS_ATTR in attrs:
+            return _checked_group(CheckedStore(inner, prefix, label), name, data)
+        consolidated = name == ".zmetadata" or b'"inline"' in data
+        return _foreign_group(inner, label, consolidated)
     if sync(fetch(inner, ".zgroup", label)) is not None:
         return _foreign_group(inner, label, consolidated=False)
     raise _no_store(source, inner, label)
@@ -125,7 +132,8 @@ def _as_store(source: PathOrUrl | Store, options: StorageOptions) -> tuple[Store
         return source, str(source)
     if (path := local_path(source)) is not None:
         return LocalStore(path, read_only=True), shown(source)
-    url, options = os.fspath(source).rstrip("/"), dict(options or {})
+    url = os.fspath(source).rstrip("/")
+    options = dict(options or {})
     if is_http(url):
         from aiohttp import ClientTimeout
 
@@ -205,6 +213,7 @@ def _foreign_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup
 
 
 def _no_store(source: PathOrUrl | Store, inner: Store, label: str) -> Exception:
+    """The error for a path with no store, which says what seems to have happened there."""
     from .staging import set_aside
 
     path = None if isinstance(source, Store) else local_path(source)

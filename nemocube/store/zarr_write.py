@@ -29,7 +29,7 @@ _MOST_LABELS = 500
 
 @dataclass(frozen=True)
 class ZarrLayout:
-    """The choices of how a Zarr store is laid out."""
+    """How a Zarr store is cut: chunk lengths by dim, shards (files of many chunks), and Zarr's version."""
 
     chunks: Lengths = field(default_factory=dict)
     shards: Lengths | bool = False
@@ -39,7 +39,7 @@ class ZarrLayout:
 def write(
     groups: Mapping[str, xr.Dataset], folder: Folder, layout: ZarrLayout, extras: Mapping[str, bytes]
 ) -> None:
-    """Write packed datasets, keyed by group path with "" for the root, and `extras` as plain files."""
+    """Write the datasets of `packing.pack`, keyed by group path ("" is the root), and `extras` as files."""
     specs = {
         (path, str(name)): _array_spec(dataset, str(name), layout)
         for path, dataset in groups.items()
@@ -122,7 +122,8 @@ def _write_chunks(
     groups: Mapping[str, xr.Dataset], specs: Mapping[tuple[str, str], dict[str, Any]], folder: Folder
 ) -> Entries:
     """Write all lazy variables in one computation, and those in memory from this process."""
-    lazy, held = [], []
+    lazy = []
+    in_memory = []
     for (path, name), spec in specs.items():
         variable = groups[path].variables[name]
         if variable.size == 0:
@@ -130,10 +131,10 @@ def _write_chunks(
         shape = chunking.block_shape(variable, spec["shards"] or spec["chunks"])
         writer = _BlockWriter(folder.put, _join(path, name), spec, shape)
         if variable.chunks is None:
-            held.append(writer.over(da.from_array(variable.data, shape, name=False)))
+            in_memory.append(writer.over(da.from_array(variable.data, shape, name=False)))
         else:
             lazy.append(writer.over(variable.data.rechunk(shape, method="tasks")))
-    written = dask.compute(*held, scheduler="threads") + tuple(compute_blocks(lazy))
+    written = dask.compute(*in_memory, scheduler="threads") + tuple(compute_blocks(lazy))
     return {key: e for array in written for block in np.ravel(array) for key, e in block.items()}
 
 
@@ -156,6 +157,7 @@ class _BlockWriter:
         )
 
     def write(self, block: Any, block_id: Shape = ()) -> NDArray[Any]:
+        """Zarr encodes the block in memory, so that the bytes can be hashed on their way out."""
         files: dict[str, Any] = {}
         array = zarr.create_array(MemoryStore(files), **self.spec, config={"write_empty_chunks": True})
         files.clear()
