@@ -1,4 +1,9 @@
-"""What the search for a fit's starts works on: a linear model of each cell, and a tree of their ranges."""
+"""A rough picture of the grid, in which `starts` can quickly find the places that resemble a star.
+
+A *cell* is the box between neighbouring nodes. Each gets a linear model of its values. Groups of cells get
+the range of their values, so that a whole group can be ruled out at once. A *datum* is one observed value,
+such as a colour, or a prior.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -15,10 +20,10 @@ class Cells(NamedTuple):
     neighbours: Ints  # (cell, free axis, 2): the cell below and the cell above, or -1 where there is none
     centre: Floats  # (cell, datum)
     slopes: Floats  # (cell, datum, axis): the free axes, then the fixed ones
-    slack: Floats  # (cell, datum): the variance that the linear model leaves
+    misfit: Floats  # (cell, datum): the variance that the linear model leaves
 
 
-class Tree(NamedTuple):
+class CellTree(NamedTuple):
     """Ever smaller groups of cells, down to single ones. Each group is followed by its parts."""
 
     ranges: Floats  # (group, 2, datum): the least and the greatest value; inf and -inf if it has none
@@ -38,7 +43,7 @@ def _mean(low: Floats, high: Floats) -> Floats:
     return (low + high) / 2
 
 
-def _bends(table: Floats, nodes: Sequence[Floats]) -> Floats:
+def _departure_from_linear(table: Floats, nodes: Sequence[Floats]) -> Floats:
     """For each cell, about the most that the parabolas along the free axes depart from straight lines."""
     axes = range(table.ndim - 1)
     total = np.zeros([size - 1 for size in table.shape[:-1]] + [table.shape[-1]])
@@ -53,33 +58,38 @@ def _bends(table: Floats, nodes: Sequence[Floats]) -> Floats:
     return total
 
 
-def _tree(corner: Ints, ranges: Floats, levels: int) -> Tree:
+def _tree(corner: Ints, ranges: Floats, levels: int) -> CellTree:
     """The cells must be in an order that keeps each group of 2, 4, 8, ... cells a side together."""
-    firsts, stops, parts = [], [], []
+    firsts = []
+    stops = []
+    parts = []
     for level in range(levels, -1, -1):
         first = np.flatnonzero(np.diff(corner >> level, axis=0, prepend=-1).any(axis=1))
-        low, high = np.minimum.reduceat(ranges[:, 0], first), np.maximum.reduceat(ranges[:, 1], first)
+        low = np.minimum.reduceat(ranges[:, 0], first)
+        high = np.maximum.reduceat(ranges[:, 1], first)
         firsts.append(first)
         stops.append(np.append(first[1:], len(corner)))
         parts.append(np.stack([low, high], axis=1))
     first, stop = np.concatenate(firsts), np.concatenate(stops)
     cell = np.concatenate([np.full(len(first) - len(corner), -1), firsts[-1]])
     order = np.argsort(first, kind="stable")
-    return Tree(np.concatenate(parts)[order], np.searchsorted(first[order], stop[order]), cell[order])
+    return CellTree(np.concatenate(parts)[order], np.searchsorted(first[order], stop[order]), cell[order])
 
 
-def linearize(table: Floats, nodes: Sequence[Floats], observables: int) -> tuple[Cells, Tree] | None:
+def linearize(table: Floats, nodes: Sequence[Floats], observables: int) -> tuple[Cells, CellTree] | None:
     """From (*free axes with these `nodes`, *fixed axes of two nodes, datum) values. None if no cell is whole.
 
     The data begin with the `observables`. A cell is kept if all its corners have one of them.
     """
-    n, axes = len(nodes), range(table.ndim - 1)
+    n = len(nodes)
+    axes = range(table.ndim - 1)
     table = np.where(np.isfinite(table), table, np.nan)
     centre = _over_corners(table, axes, _mean)
     shape = centre.shape[:n]
     corner = np.argwhere(~np.isnan(centre[..., :observables]).all(axis=-1))[:, :n]
     if not len(corner):
         return None
+    # Order the cells so that each group of the tree is one run of them.
     levels = max(shape).bit_length() - 1
     corner = corner[np.lexsort(np.concatenate([corner.T >> level for level in range(levels + 1)]))]
     kept = np.ravel_multi_index(tuple(corner.T), shape)
@@ -87,7 +97,8 @@ def linearize(table: Floats, nodes: Sequence[Floats], observables: int) -> tuple
     def of_cells(values: Floats) -> Floats:
         return values.reshape(-1, table.shape[-1])[kept]
 
-    centre, bend = of_cells(centre), of_cells(_bends(table, nodes))
+    centre = of_cells(centre)
+    bend = of_cells(_departure_from_linear(table, nodes))
     rises = (_over_corners(np.diff(table, axis=a), [b for b in axes if b != a], _mean) for a in axes)
     slopes = np.stack([of_cells(rise) / 2 for rise in rises], axis=-1)
     # The corners' variance is that along the slopes plus that about the linear model.
@@ -96,6 +107,7 @@ def linearize(table: Floats, nodes: Sequence[Floats], observables: int) -> tuple
     high = of_cells(_over_corners(table, axes, np.maximum)) + bend
     ranges = np.stack([np.where(np.isnan(low), np.inf, low), np.where(np.isnan(high), -np.inf, high)], axis=1)
 
+    # Each cell's number at its place in the grid, with a rim of -1, to look up its neighbours.
     numbers = np.full([size + 2 for size in shape], -1)
     numbers[*(corner + 1).T] = np.arange(len(corner))
     beside = corner[:, None, None] + 1 + np.eye(n, dtype=np.intp)[:, None] * np.array([[-1], [1]])

@@ -1,4 +1,8 @@
-"""Fitting a labelled grid to observations: the forms that they come in, and the labels of the result."""
+"""Fitting a labelled grid to observed stars: read the inputs, fit them as plain arrays, label the result.
+
+`observations` reads the inputs, and `least_squares` does the fit. A *free* axis is one that is fitted. The
+*columns* are the dims within one model, such as `color` or `wavelength`.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
@@ -17,7 +21,7 @@ from ..stars import in_double
 from ..weights import Axis, Bools, Floats
 from . import least_squares
 from . import observations as given
-from .steps import Stars
+from .steps import Measurements
 
 PARAMETER, OTHER = "parameter", "parameter_2"
 _RESULT = "__result__"
@@ -27,8 +31,8 @@ class _Problem(NamedTuple):
     """What all stars of a fit share, but for the grid's values."""
 
     axes: tuple[Axis, ...]
-    free: list[int]
-    log: Bools
+    free: list[int]  # the positions of the fitted axes
+    log: Bools  # over the columns: which are interpolated as logarithms
     names: list[str]  # of the observed values, then of the priors, for messages
     threads: int
 
@@ -38,11 +42,12 @@ def _listed(names: Sequence[str], chosen: Bools) -> str:
     return first if chosen.sum() <= 8 else f"{first} and {chosen.sum() - 8:,} more"
 
 
-def _weigh(
+def _weighted(
     problem: _Problem, table: Floats, observed: Floats, sigma: Floats, fixed: dict[int, Floats]
-) -> Stars:
+) -> Measurements:
     """Give no weight to what a star lacks, or to what its models lack."""
-    known, width = np.isfinite(observed), problem.log.size
+    known = np.isfinite(observed)
+    width = problem.log.size
     if (wrong := np.argwhere(known & (sigma <= 0))).size:
         star, column = wrong[0]
         raise InputError(
@@ -60,29 +65,41 @@ def _weigh(
             f"Some models lack {_listed(problem.names, patchy)}, and a star with such a value is fitted only "
             "to the others. To search all models, leave it out of the observations."
         )
-    return Stars(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
+    return Measurements(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
 
 
 def _fit_block(problem: _Problem, values: Floats, *inputs: Floats) -> Floats:
-    """The inputs: observations, their errors, each free axis's prior mean and width, and the fixed values."""
+    """Fit a block of stars, given as plain arrays.
+
+    The inputs: observations, their errors, each free axis's prior mean, their widths, and the fixed values.
+    """
     axes, free, log, _, threads = problem
-    n, held = len(free), [a for a in range(len(axes)) if a not in free]
+    n = len(free)
+    fixed_axes = [a for a in range(len(axes)) if a not in free]
+    measured, parameters = inputs[:2], inputs[2:]
     shape = np.broadcast_shapes(
-        *(x.shape[: x.ndim - log.ndim] for x in inputs[:2]), *(np.shape(x) for x in inputs[2:])
+        *(x.shape[: x.ndim - log.ndim] for x in measured), *(np.shape(x) for x in parameters)
     )
-    observed, sigma = (np.broadcast_to(x, shape + log.shape).reshape(-1, log.size) for x in inputs[:2])
-    rest = [np.broadcast_to(x, shape).reshape(-1).astype(np.float64) for x in inputs[2:]]
-    observed, sigma = np.column_stack([observed, *rest[:n]]), np.column_stack([sigma, *rest[n : 2 * n]])
-    fixed = {a: np.where(axes[a].outside(x), np.nan, x) for a, x in zip(held, rest[2 * n :], strict=True)}
+    observed, sigma = (np.broadcast_to(x, shape + log.shape).reshape(-1, log.size) for x in measured)
+    per_star = [np.broadcast_to(x, shape).reshape(-1).astype(np.float64) for x in parameters]
+    prior_means, prior_widths, fixed_values = per_star[:n], per_star[n : 2 * n], per_star[2 * n :]
+    # A prior counts as one more observed value.
+    observed = np.column_stack([observed, *prior_means])
+    sigma = np.column_stack([sigma, *prior_widths])
+    fixed = {
+        a: np.where(axes[a].outside(x), np.nan, x) for a, x in zip(fixed_axes, fixed_values, strict=True)
+    }
     table = values.reshape(*map(len, axes), -1)
-    stars = _weigh(problem, table, observed, sigma, fixed)
-    return least_squares.invert(axes, table, log.reshape(-1), free, stars, fixed, threads).reshape(
-        *shape, least_squares.result_size(n)
-    )
+    stars = _weighted(problem, table, observed, sigma, fixed)
+    results = least_squares.invert(axes, table, log.reshape(-1), free, stars, fixed, threads)
+    return results.reshape(*shape, least_squares.result_size(n))
 
 
 def _label(raw: xr.DataArray, cube: xr.Dataset, free: Sequence[Hashable]) -> xr.Dataset:
-    n, dims, data = len(free), raw.dims[:-1], raw.data
+    """The rows of `least_squares.invert` as named variables."""
+    n = len(free)
+    dims = raw.dims[:-1]
+    data = raw.data
     covariance = data[..., 2 * n + 2 : -2].reshape(*data.shape[:-1], n, n)
     variables: dict[Hashable, Any] = {}
     for i, name in enumerate(free):
@@ -117,7 +134,7 @@ def _label(raw: xr.DataArray, cube: xr.Dataset, free: Sequence[Hashable]) -> xr.
     return xr.Dataset(variables, raw.coords).assign_coords({PARAMETER: labels, OTHER: labels})
 
 
-def _held(
+def _fixed_values(
     cube: xr.Dataset, dims: Sequence[Hashable], fixed: Mapping[Any, Any], priors: Mapping[Any, Any]
 ) -> dict[Hashable, xr.DataArray]:
     """The parameters that are not fitted, in the order of `dims`: the fixed ones and the axes of one node."""
@@ -154,13 +171,14 @@ def _observations(
     )
 
 
-def _run(
+def _fit_stars(
     model: xr.DataArray, axes: dict[Hashable, Axis], free: Sequence[Hashable], inputs: Sequence[xr.DataArray]
 ) -> xr.DataArray:
     """`_fit_block` over the stars, lazily if anything is lazy."""
     grid = list(axes)
     order, values, log, _ = layout(model.to_dataset(name=_RESULT), model.variable, grid, "auto")
-    arrays, columns = [xr.DataArray(values, dims=order), *inputs], order[len(grid) :]
+    arrays = [xr.DataArray(values, dims=order), *inputs]
+    columns = order[len(grid) :]
     threads = 1 if any(x.chunks is not None for x in arrays) else default_threads()
     names = [*given.value_names(model, columns), *(f"the prior on {dim}" for dim in free)]
     problem = _Problem(tuple(axes.values()), [grid.index(dim) for dim in free], log, names, threads)
@@ -184,43 +202,45 @@ def fit(
     priors: Mapping[Any, Any],
     dims: Iterable[Hashable] | None,
 ) -> xr.Dataset:
+    """The parameters at which the grid best matches each star. The arguments are those of `.dwp.fit`."""
     dims = grid_dims(cube, dims) + (["ebv"] if dims is None and "ebv" in cube.dims else [])
     dims = list(dict.fromkeys([*dims, *fixed, *priors]))
     cube, found = sorted_axes(cube, dims)
-    name, held, axes = (
-        given.choose_variable(cube, dims, observed),
-        _held(cube, dims, fixed, priors),
-        dict(zip(dims, found, strict=True)),
-    )
-    free, columns = (
-        [dim for dim in dims if dim not in held],
-        [dim for dim in cube[name].dims if dim not in dims],
-    )
+    name = given.choose_variable(cube, dims, observed)
+    held = _fixed_values(cube, dims, fixed, priors)
+    axes = dict(zip(dims, found, strict=True))
+    free = [dim for dim in dims if dim not in held]
+    columns = [dim for dim in cube[name].dims if dim not in dims]
+
+    # Read the inputs, and line them up star by star.
     model, observed, sigma = _observations(cube[name], columns, observed, sigma)
-    moments = [
+    means_and_widths = [
         read(dim, priors[dim][k], cube[dim].attrs.get("units")) if dim in priors else xr.DataArray(np.nan)
         for k, read in enumerate((given.per_star, given.width))
         for dim in free
     ]
     known = [value.copy(data=in_double(value.variable, axes[dim])) for dim, value in held.items()]
     observed, sigma, *rest = given.same_stars(
-        [observed, sigma, *moments, *known], columns, [*dims, FILLED, schema.UNPHYSICAL]
+        [observed, sigma, *means_and_widths, *known], columns, [*dims, FILLED, schema.UNPHYSICAL]
     )
     given.check_sigma_dims(sigma, [observed, *rest])
-    held = dict(zip(held, rest[len(moments) :], strict=True))
-    on_nodes = _nodes_of(cube, held)
+    held = dict(zip(held, rest[len(means_and_widths) :], strict=True))
+
+    # Fit. An axis that is fixed at one node for all stars needs no interpolation, and is left out.
+    on_nodes = _shared_nodes(cube, held)
     for dim in on_nodes:
         if held[dim].ndim:  # an axis of one node, which not every star may be on
             observed = observed.where(abs(held[dim] - axes[dim].nodes[0]) <= 1e-6 * abs(axes[dim].nodes[0]))
     inputs = [
         observed,
         sigma,
-        *rest[: len(moments)],
+        *rest[: len(means_and_widths)],
         *(value for dim, value in held.items() if dim not in on_nodes),
     ]
-    raw = _run(
-        model.isel(on_nodes, drop=True), {dim: axes[dim] for dim in dims if dim not in on_nodes}, free, inputs
-    )
+    other_axes = {dim: axes[dim] for dim in dims if dim not in on_nodes}
+    raw = _fit_stars(model.isel(on_nodes, drop=True), other_axes, free, inputs)
+
+    # Label the result, and mark the stars whose solution rests on filled models.
     result = _label(raw, cube, free).assign_coords(
         {dim: (x.dims, x.data, cube[dim].attrs) for dim, x in held.items()}
     )
@@ -232,20 +252,22 @@ def fit(
     )
 
 
-def _nodes_of(cube: xr.Dataset, held: Mapping[Hashable, xr.DataArray]) -> dict[Hashable, int]:
+def _shared_nodes(cube: xr.Dataset, held: Mapping[Hashable, xr.DataArray]) -> dict[Hashable, int]:
     """The index along each axis that all stars share a node of, so that the axis can be left out."""
     nodes: dict[Hashable, int] = {}
     for dim, value in held.items():
         if not value.ndim and value.chunks is None:
             query = prepare(cube, {dim: value}, "nan", "auto").query
-            axis, x = query.axes[dim], query.points[dim].values.reshape(1)
+            axis = query.axes[dim]
+            x = query.points[dim].values.reshape(1)
             if np.isnan(x[0]):
                 raise OutOfGridError(
                     f"{dim}={value.item():g} lies off the grid, whose {dim} runs from {axis.nodes[0]:g} to "
                     f"{axis.nodes[-1]:g}. Fix it at a value in that range."
                 )
             first, last = axis.span(x, 0, False)
-            nodes |= {dim: int(first[0])} if first == last else {}
+            if first == last:
+                nodes[dim] = int(first[0])
         elif cube.sizes[dim] == 1:
             nodes[dim] = 0
     return nodes

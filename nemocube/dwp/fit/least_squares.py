@@ -1,4 +1,8 @@
-"""Parameters from observed values, for plain arrays: the starts, the descent and the verdict."""
+"""Parameters from observed values, for plain arrays.
+
+Each star is started from several places (`starts`) and led downhill in chi-square from each (`steps`). The
+best end point is its solution, which gets a covariance and flags. `scales` are the free axes' mean steps.
+"""
 
 from collections.abc import Sequence
 from enum import IntFlag
@@ -9,13 +13,13 @@ from scipy.special import chdtri
 from ...parallel.threads import run_all, slices
 from ..core.point_list import Field
 from ..weights import Axis, Bools, Floats, Ints
-from .starts import SECOND_WITHIN, Search, between, by_fixed_nodes
-from .steps import Runs, Stars, advance
+from .starts import SECOND_WITHIN, Search, at_fixed_nodes, by_fixed_nodes
+from .steps import Measurements, Runs, advance
 
 _MOST_STEPS = 200
 _MOST_STARTS = 12, 60  # in the first search, and in the second for the stars that need one
-_ON_BOUND = 1e-3  # of a parameter's error and of a grid step: closer than the descent can tell
-_POOR_CHANCE = 1e-3
+_ON_BOUND = 1e-3  # within this share of its error and of a grid step, a parameter is on the grid's edge
+_POOR_CHANCE = 1e-3  # a fit is poor if so large a chi-square is less likely than this
 _STARS_AT_A_TIME = 1 << 13
 
 
@@ -32,32 +36,38 @@ class Flag(IntFlag):
 
 
 def _descend(
-    field: Field, free: Sequence[int], stars: Stars, fixed: dict[int, Floats], scales: Floats, trial: Floats
+    field: Field,
+    free: Sequence[int],
+    stars: Measurements,
+    fixed: dict[int, Floats],
+    scales: Floats,
+    trial: Floats,
 ) -> Runs:
     """Run downhill from the (star, start, parameter) places in `trial`."""
-    shape, n = trial.shape[:2], len(free)
+    shape = trial.shape[:2]
+    n = len(free)
     runs = Runs(
-        np.nan_to_num(trial),
-        np.full(shape, np.inf),
-        np.zeros(trial.shape),
-        np.zeros((*shape, n, n)),
-        trial,
-        np.full(shape, 1e-4),
-        np.zeros(shape, np.intp),
-        ~np.isnan(trial[..., 0]),
+        best=np.nan_to_num(trial),
+        chi2=np.full(shape, np.inf),
+        slope=np.zeros(trial.shape),
+        curvature=np.zeros((*shape, n, n)),
+        trial=trial,
+        damping=np.full(shape, 1e-4),
+        hole_hits=np.zeros(shape, np.intp),
+        active=~np.isnan(trial[..., 0]),
     )
     longest = max(len(field.axes[a]) for a in free)
     nodes = np.array([np.pad(field.axes[a].nodes, (0, longest - len(field.axes[a])), "edge") for a in free])
+    # The derivatives to interpolate: the value itself, then the slope along each free axis.
     orders = [tuple(int(a == b) for b in range(len(field.axes))) for a in (-1, *free)]
-    star, start = np.nonzero(runs.live)
+    star, start = np.nonzero(runs.active)
     for _ in range(_MOST_STEPS):
-        live = runs.live[star, start]
-        star, start = star[live], start[live]
+        active = runs.active[star, start]
+        star, start = star[active], start[active]
         if not star.size:
             break
-        points = dict(zip(free, runs.trial[star, start].T, strict=True)) | {
-            a: x[star] for a, x in fixed.items()
-        }
+        points = dict(zip(free, runs.trial[star, start].T, strict=True))
+        points |= {a: x[star] for a, x in fixed.items()}
         model = field.at([points[a] for a in range(len(field.axes))], orders)
         advance(stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
     return runs
@@ -72,30 +82,41 @@ def _covariance(curvature: Floats) -> Floats:
     return np.where(free[:, None] & free[:, :, None], np.inf, inverse)
 
 
-def _verdict(axes: Sequence[Axis], stars: Stars, runs: Runs, scales: Floats) -> Floats:
-    rows, first, n = np.arange(len(runs.chi2)), runs.chi2.argmin(axis=1), len(axes)
-    best, chi2, curvature = runs.best[rows, first], runs.chi2[rows, first], runs.curvature[rows, first]
+def _best_solutions(axes: Sequence[Axis], stars: Measurements, runs: Runs, scales: Floats) -> Floats:
+    """For each star, the row of results that `invert` describes."""
+    n = len(axes)
+    rows = np.arange(len(runs.chi2))
+    first = runs.chi2.argmin(axis=1)
+    best = runs.best[rows, first]
+    chi2 = runs.chi2[rows, first]
+    curvature = runs.curvature[rows, first]
     covariance = _covariance(curvature) * np.outer(scales, scales)
+
+    # A second solution is nearly as good, and more than one sigma or half a grid step away.
     offsets = (runs.best - best[:, None]) / scales
     apart = (((offsets @ curvature) * offsets).sum(axis=2) > 1) | (np.abs(offsets).max(axis=2) > 0.5)
     rivals = np.where(apart & (runs.chi2 < chi2[:, None] + SECOND_WITHIN), runs.chi2, np.inf)
-    second, rival = runs.best[rows, rivals.argmin(axis=1)], rivals.min(axis=1)
+    second = runs.best[rows, rivals.argmin(axis=1)]
+    rival = rivals.min(axis=1)
+
     low, high = np.array([axis.nodes[[0, -1]] for axis in axes]).T
     close = _ON_BOUND * np.minimum(np.sqrt(covariance.diagonal(axis1=1, axis2=2)), scales)
     best = np.where(best - low <= close, low, np.where(high - best <= close, high, best))
-    freedom = np.count_nonzero(stars.weights, axis=1) - n
+    dof = np.count_nonzero(stars.weights, axis=1) - n
+    chi2_limits = chdtri(np.arange(stars.weights.shape[1] + 1).clip(1), _POOR_CHANCE)  # by degrees of freedom
     checks = {
-        Flag.EDGE: ((best <= low) | (best >= high)).any(axis=1) | (runs.refusals[rows, first] > 0),
+        Flag.EDGE: ((best <= low) | (best >= high)).any(axis=1) | (runs.hole_hits[rows, first] > 0),
         Flag.UNCONSTRAINED: (covariance.diagonal(axis1=1, axis2=2) > ((high - low) / 2) ** 2).any(axis=1),
         Flag.SECOND_SOLUTION: rival < np.inf,
-        Flag.POOR_FIT: chi2
-        > chdtri(np.arange(stars.weights.shape[1] + 1).clip(1), _POOR_CHANCE)[freedom.clip(0)],
-        Flag.NOT_CONVERGED: runs.live[rows, first],
+        Flag.POOR_FIT: chi2 > chi2_limits[dof.clip(0)],
+        Flag.NOT_CONVERGED: runs.active[rows, first],
     }
     second = np.where(rival[:, None] < np.inf, np.column_stack([second, rival]), np.nan)
     flags = np.sum([int(bit) * found for bit, found in checks.items()], axis=0)
-    results = np.column_stack([best, chi2, second, covariance.reshape(len(rows), -1), freedom, flags])
-    results[chi2 == np.inf, :-2], results[chi2 == np.inf, -1] = np.nan, Flag.NO_FIT
+    results = np.column_stack([best, chi2, second, covariance.reshape(len(rows), -1), dof, flags])
+    failed = chi2 == np.inf
+    results[failed, :-2] = np.nan
+    results[failed, -1] = Flag.NO_FIT
     return results
 
 
@@ -107,9 +128,12 @@ def without_models(
     Also which columns only some of those models have.
     """
     known = np.isfinite(values).transpose(*free, *fixed, -1)
-    lacking, patchy = np.zeros(observed.shape, bool), np.zeros(observed.shape[1], bool)
+    lacking = np.zeros(observed.shape, bool)
+    patchy = np.zeros(observed.shape[1], bool)
     for ends, rows in by_fixed_nodes(axes, fixed, np.arange(len(observed))):
-        has = between(known, ends).all(axis=tuple(range(len(free), len(axes)))).reshape(-1, len(patchy))
+        has = (
+            at_fixed_nodes(known, ends).all(axis=tuple(range(len(free), len(axes)))).reshape(-1, len(patchy))
+        )
         has = has[has.any(axis=1)]
         if len(has):
             lacking[rows] = observed[rows] & ~has.any(axis=0)
@@ -118,6 +142,7 @@ def without_models(
 
 
 def result_size(n: int) -> int:
+    """The length of a row of `invert` for n free parameters."""
     return 2 * (n + 1) + n * n + 2
 
 
@@ -126,35 +151,35 @@ def invert(
     values: Floats,
     log: Bools,
     free: Sequence[int],
-    stars: Stars,
+    stars: Measurements,
     fixed: dict[int, Floats],
     threads: int,
 ) -> Floats:
     """Fit the `free` axes of (*nodes, column) values, the others `fixed` star by star.
 
     A row of the result holds the n parameters and chi-square, the same for a second solution, the n x n
-    covariance, the degrees of freedom and the flag.
+    covariance, the degrees of dof and the flag.
     """
-    field, own = (
-        Field(axes, np.ascontiguousarray(values, np.float64), log, keep=True),
-        [axes[a] for a in free],
-    )
-    scales = np.array([np.diff(axis.nodes).mean() for axis in own])
+    field = Field(axes, np.ascontiguousarray(values, np.float64), log, keep=True)
+    free_axes = [axes[a] for a in free]
+    scales = np.array([np.diff(axis.nodes).mean() for axis in free_axes])
     results = np.empty((len(stars.weights), result_size(len(free))))
 
-    search, n = Search(axes, field.values, free), len(free)
+    search = Search(axes, field.values, free)
+    n = len(free)
 
     def attempt(rows: Ints, most: int, reach: Floats, known: Floats) -> tuple[Floats, Floats]:
-        some, held = Stars(*(a[rows] for a in stars)), {a: x[rows] for a, x in fixed.items()}
+        some = Measurements(*(a[rows] for a in stars))
+        held = {a: x[rows] for a, x in fixed.items()}
         places, untried = search.starts(some, held, most, reach)
         runs = _descend(field, free, some, held, scales, np.concatenate([known, places], axis=1))
-        return _verdict(own, some, runs, scales), untried
+        return _best_solutions(free_axes, some, runs, scales), untried
 
     def batch(part: slice) -> None:
         rows = np.arange(part.start, part.stop)
         first, untried = attempt(rows, _MOST_STARTS[0], np.zeros(len(rows)), np.empty((len(rows), 0, n)))
         results[rows] = first
-        # A cell's score can be too hopeful. Search again if the true minimum leaves room for a rival.
+        # The starts were chosen by a rough chi-square. Search again where an untried one could compete.
         reach = first[:, n] + SECOND_WITHIN
         if (again := untried < reach).any():
             solutions = first[again, : 2 * n + 2].reshape(-1, 2, n + 1)[..., :n]
@@ -162,7 +187,7 @@ def invert(
             second[untried < second[:, n], -1] += Flag.SEARCH_INCOMPLETE
             results[rows[again]] = second
 
-    run_all(
-        batch, slices(len(results), min(_STARS_AT_A_TIME, max(-(-len(results) // threads), 256))), threads
-    )
+    stars_a_thread = -(-len(results) // threads)  # rounded up
+    batch_size = min(_STARS_AT_A_TIME, max(stars_a_thread, 256))
+    run_all(batch, slices(len(results), batch_size), threads)
     return results

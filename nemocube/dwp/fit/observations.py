@@ -1,4 +1,8 @@
-"""The forms in which a fit takes its observations, errors, priors and fixed values."""
+"""The forms in which a fit takes its observations, errors, priors and fixed values.
+
+Numbers, mappings, tables and Quantities all become DataArrays in the grid's units. `columns` are the dims
+within one model, such as `color` or `wavelength`.
+"""
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -22,6 +26,7 @@ def per_star(name: Hashable, value: Any, units: str | None = None) -> xr.DataArr
 
 
 def _with_unit(cell: Any, column: Any) -> Any:
+    """One number of an astropy table, with the unit of its column."""
     unit = getattr(column, "unit", None)
     return cell * unit if unit is not None and isinstance(cell, np.number) else cell
 
@@ -47,7 +52,9 @@ def _by_label(table: Any) -> Mapping[Any, Any] | None:
 
 
 def choose_variable(cube: xr.Dataset, dims: Sequence[Hashable], observed: Any) -> Hashable:
-    names, labels = model_names(cube, dims), _by_label(observed)
+    """Which of the grid's variables was observed, to judge by the observations' labels or dims."""
+    names = model_names(cube, dims)
+    labels = _by_label(observed)
     if len(names) > 1:
         own = {name: [dim for dim in cube[name].dims if dim not in dims] for name in names}
         if labels is not None:
@@ -68,7 +75,8 @@ def choose_variable(cube: xr.Dataset, dims: Sequence[Hashable], observed: Any) -
 
 def as_array(what: str, given: Any, model: xr.DataArray, columns: Sequence[Hashable]) -> xr.DataArray:
     """Observations or their errors as a DataArray, over the model's `columns` and the stars."""
-    units, read = model.attrs.get("units"), width if what == "sigma" else per_star
+    units = model.attrs.get("units")
+    read = width if what == "sigma" else per_star
     known = [label for dim in columns if dim in model.coords for label in model[dim].values.tolist()]
     if what == "sigma" and is_column(given) and set(getattr(given, "index", ())).isdisjoint(known):
         return width(what, given, units)  # one error for each star
@@ -159,6 +167,7 @@ def check_sigma_dims(sigma: xr.DataArray, others: Sequence[xr.DataArray]) -> Non
 
 
 def aligned(arrays: Sequence[xr.DataArray]) -> tuple[xr.DataArray, ...]:
+    """The arrays, which must have the same stars in the same order."""
     try:
         return xr.align(*arrays, join="exact", copy=False)
     except ValueError as error:
@@ -212,7 +221,8 @@ def _zero_of(name: Hashable, value: Any, units: str | None) -> float:
 
 def width(name: Hashable, value: Any, units: str | None) -> xr.DataArray:
     """An error, or a prior's width. It is a difference, so no offset between two units applies to it."""
-    zero, numbers = _zero_of(name, value, units), per_star(name, value, units)
+    zero = _zero_of(name, value, units)
+    numbers = per_star(name, value, units)
     return numbers - zero if zero else numbers
 
 

@@ -5,8 +5,11 @@ pass closer to one by chance. Instead, each cell whose range of values comes nea
 linear problem, with its departure from linearity added to the errors. That chi-square is the cell's *score*.
 
 The cells of best score are poor starts too: one long valley, such as that of hot reddened stars, can hold
-them all. So the first starts go to the *bottoms*: the cells from which no way leads down into a neighbour.
-The rest go to cells that bend too much for their linear model to be believed.
+them all. So the first starts go to the local minima: the cells from which no way leads down into a
+neighbour. The rest go to cells that bend too much for their linear model to be believed.
+
+In the compiled loops, `s` numbers the stars, `c` the cells and `k` the observed values. `n` is the number of
+fitted parameters, and `held` has each star's place along the fixed axes, from -1 to 1 within its cell.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,34 +20,34 @@ import numpy as np
 
 from ..core.fast.simd import kernel
 from ..weights import Axis, Floats, Ints
-from .cells import Cells, Tree, linearize
-from .steps import Box, Stars, confine, empty_box, solve_free
+from .cells import Cells, CellTree, linearize
+from .steps import BoundedProblem, Measurements, confine, empty_box, solve_free
 
-SECOND_WITHIN = 9.0  # of the best chi-square: so near, another solution counts
+SECOND_WITHIN = 9.0  # another solution counts if its chi-square is within this of the best
 _MARGIN = 12.0  # the same for the scores, which are rough
 _BENT = 1.0  # a cell's departure from linearity, as a chi-square, from which it gets a start of its own
 _VERY_BENT = 50.0  # and from which it gets two
-_APART = 0.6  # in cells
-_MOST_COLUMNS = 48  # of a long spectrum, that many choose the starts
+_APART = 0.6  # the least distance of two starts, in cells
+_MOST_COLUMNS = 48  # only this many points of a long spectrum are used to choose the starts
 
 
 class Starts(NamedTuple):
     places: Floats  # (star, start, parameter), NaN where a star has fewer starts
-    untried: Floats  # (star): the least score that a bottom without a start can have
+    untried: Floats  # (star): the least score that a local minimum without a start can have
 
 
-class _Found(NamedTuple):
+class _Candidates(NamedTuple):
     """The cells that one star could lie in, in the first rows."""
 
     cell: Ints
     score: Floats
-    bent: Floats
+    bent: Floats  # the cell's departure from linearity, as a chi-square
     place: Floats  # (row, free axis), from -1 to 1 in the cell
 
 
 @kernel(_nrt=False, forceinline=True)
 def _solve_cell(
-    n: int, cells: Cells, c: int, stars: Stars, s: int, held: Floats, limit: float, box: Box
+    n: int, cells: Cells, c: int, stars: Measurements, s: int, held: Floats, limit: float, box: BoundedProblem
 ) -> float:
     """The cell's score, with its best place in `box.x`. It gives up once the score must exceed the limit."""
     chi2 = 0.0
@@ -55,7 +58,7 @@ def _solve_cell(
     for k in range(stars.weights.shape[1]):
         if not stars.weights[s, k]:
             continue
-        weight = stars.weights[s, k] / (1 + stars.weights[s, k] * cells.slack[c, k])
+        weight = stars.weights[s, k] / (1 + stars.weights[s, k] * cells.misfit[c, k])
         residual = stars.observed[s, k] - cells.centre[c, k]
         for a in range(held.shape[1]):
             residual -= cells.slopes[c, k, n + a] * held[s, a]
@@ -70,11 +73,11 @@ def _solve_cell(
         for j in range(i):
             box.curvature[j, i] = box.curvature[i, j]
     solve_free(box, n)
-    without_walls = chi2
+    unbounded = chi2
     for i in range(n):
-        without_walls -= box.x[i] * box.slope[i]
-    if without_walls > limit:
-        return without_walls
+        unbounded -= box.x[i] * box.slope[i]
+    if unbounded > limit:
+        return unbounded
     confine(box, n)
     for i in range(n):
         chi2 -= 2 * box.x[i] * box.slope[i]
@@ -84,7 +87,7 @@ def _solve_cell(
 
 
 @kernel(_nrt=False, forceinline=True)
-def _bound(tree: Tree, group: int, stars: Stars, s: int) -> float:
+def _least_chi2(tree: CellTree, group: int, stars: Measurements, s: int) -> float:
     """The least chi-square that values within a group's ranges could have."""
     total = 0.0
     for k in range(stars.weights.shape[1]):
@@ -95,27 +98,30 @@ def _bound(tree: Tree, group: int, stars: Stars, s: int) -> float:
 
 
 @kernel(_nrt=False)
-def _collect(
+def _find_cells(
     free: tuple[int, ...],
     cells: Cells,
-    tree: Tree,
-    stars: Stars,
+    tree: CellTree,
+    stars: Measurements,
     s: int,
     held: Floats,
     reach: float,
-    box: Box,
-    found: _Found,
+    box: BoundedProblem,
+    found: _Candidates,
 ) -> tuple[int, float]:
     """Find the cells with scores up to `reach`, or near the best. Returns their count and the score's limit.
 
     The limit widens until a cell is found. `free` is a tuple so that its length is compiled in.
     """
-    n, limit = len(free), max(reach, 2 * _MARGIN)
+    n = len(free)
+    limit = max(reach, 2 * _MARGIN)
     while True:
-        count, group = 0, 0
+        count = 0
+        group = 0
         enough = least_refused = np.inf
         while group < len(tree.after):
-            score, c = _bound(tree, group, stars, s), tree.cell[group]
+            score = _least_chi2(tree, group, stars, s)
+            c = tree.cell[group]
             if c >= 0 and score <= limit:
                 score = max(_solve_cell(n, cells, c, stars, s, held, limit, box), score)
             if not score <= limit:
@@ -124,12 +130,14 @@ def _collect(
                 continue
             group += 1
             if c >= 0:
-                found.cell[count], found.score[count], found.bent[count] = c, score, 0.0
+                found.cell[count] = c
+                found.score[count] = score
+                found.bent[count] = 0.0
                 for i in range(n):
                     found.place[count, i] = box.x[i]
                 for k in range(stars.weights.shape[1]):
                     if stars.weights[s, k]:
-                        found.bent[count] += stars.weights[s, k] * cells.slack[c, k]
+                        found.bent[count] += stars.weights[s, k] * cells.misfit[c, k]
                 count += 1
                 enough = min(enough, max(score + _MARGIN, reach))
                 limit = min(limit, enough)
@@ -169,39 +177,50 @@ def _take_least(keys: Floats, count: int) -> int:
 
 @kernel
 def _search(
-    free: tuple[int, ...], cells: Cells, tree: Tree, stars: Stars, held: Floats, reach: Floats, out: Starts
+    free: tuple[int, ...],
+    cells: Cells,
+    tree: CellTree,
+    stars: Measurements,
+    held: Floats,
+    reach: Floats,
+    out: Starts,
 ) -> None:
     """Fill `out`, with fractional node indices for the places."""
-    size, n, most = len(cells.corner), len(free), out.places.shape[1]
-    found = _Found(np.empty(size, np.intp), np.empty(size), np.empty(size), np.empty((size, n)))
-    scores, bottoms, others = np.full(size, np.inf), np.empty(size), np.empty(size)
-    box, across = empty_box(n), np.empty(n)
+    size = len(cells.corner)
+    n = len(free)
+    most = out.places.shape[1]
+    found = _Candidates(np.empty(size, np.intp), np.empty(size), np.empty(size), np.empty((size, n)))
+    scores = np.full(size, np.inf)  # by cell
+    minima = np.empty(size)  # by row of `found`: the score of a local minimum, else infinite
+    curved = np.empty(size)  # the same for the cells that bend
+    box = empty_box(n)
+    across = np.empty(n)
     for i in range(n):
         box.low[i], box.high[i] = -1.0, 1.0
     for s in range(len(reach)):
-        count, limit = _collect(free, cells, tree, stars, s, held, reach[s], box, found)
+        count, limit = _find_cells(free, cells, tree, stars, s, held, reach[s], box, found)
         for row in range(count):
             scores[found.cell[row]] = found.score[row]
         for row in range(count):
             c, score = found.cell[row], found.score[row]
-            is_bottom = True
+            is_minimum = True
             for i in range(n):
                 beyond = cells.neighbours[c, i, int(found.place[row, i] > 0)]
                 if abs(found.place[row, i]) == 1 and beyond >= 0 and scores[beyond] < score:
-                    is_bottom = False
-            bottoms[row] = score if score <= limit and is_bottom else np.inf
-            others[row] = score if score <= limit and found.bent[row] > _BENT else np.inf
+                    is_minimum = False
+            minima[row] = score if score <= limit and is_minimum else np.inf
+            curved[row] = score if score <= limit and found.bent[row] > _BENT else np.inf
         for row in range(count):
             scores[found.cell[row]] = np.inf
 
         places = out.places[s]
         kept: Any = np.intp(0)  # for a plain 0, numba would compile `_add_start` twice
-        row = _take_least(bottoms, count)
+        row = _take_least(minima, count)
         while row >= 0 and kept < most:
             kept = _add_start(places, kept, cells.corner[found.cell[row]], found.place[row], _APART / 2)
-            row = _take_least(bottoms, count)
+            row = _take_least(minima, count)
         out.untried[s] = found.score[row] if row >= 0 else limit
-        row = _take_least(others, count)
+        row = _take_least(curved, count)
         while row >= 0 and kept < most:
             corner = cells.corner[found.cell[row]]
             kept = _add_start(places, kept, corner, found.place[row], _APART)
@@ -209,10 +228,10 @@ def _search(
                 for i in range(n):
                     across[i] = -0.6 * np.sign(found.place[row, i])
                 kept = _add_start(places, kept, corner, across, _APART)
-            row = _take_least(others, count)
+            row = _take_least(curved, count)
 
 
-def _alike(keys: Ints, rows: Ints) -> Iterator[tuple[tuple[int, ...], Ints]]:
+def _group_rows(keys: Ints, rows: Ints) -> Iterator[tuple[tuple[int, ...], Ints]]:
     """Each distinct row of the keys, with those of `rows` that have it."""
     if not len(rows):
         return
@@ -229,10 +248,10 @@ def by_fixed_nodes(
     for x in fixed.values():
         rows = rows[~np.isnan(x[rows])]
     ends = [end for a, x in fixed.items() for end in axes[a].span(x[rows], 0, False)]
-    return _alike(np.array(ends, np.intp).reshape(len(ends), len(rows)).T, rows)
+    return _group_rows(np.array(ends, np.intp).reshape(len(ends), len(rows)).T, rows)
 
 
-def between(values: Floats, ends: Sequence[int]) -> Floats:
+def at_fixed_nodes(values: Floats, ends: Sequence[int]) -> Floats:
     """The part of (*free axes, *fixed axes, column) values at one group's nodes of the fixed axes."""
     for a, pair in enumerate(np.reshape(ends, (-1, 2)), values.ndim - 1 - len(ends) // 2):
         values = values.take(pair, axis=a)
@@ -246,7 +265,7 @@ def _by_columns(weights: Floats, rows: Ints) -> Iterator[tuple[tuple[int, ...], 
     served = has_most | (len(usual) == weights.shape[1])
     if served.any():
         yield tuple(usual.tolist()), rows[served]
-    for pattern, own in _alike((weights[rows[~served]] > 0).astype(np.intp), rows[~served]):
+    for pattern, own in _group_rows((weights[rows[~served]] > 0).astype(np.intp), rows[~served]):
         used = np.flatnonzero(pattern)
         yield tuple(used[:: -(-len(used) // _MOST_COLUMNS)].tolist()), own
 
@@ -255,28 +274,28 @@ class Search:
     """Finds starts on (*nodes, column) values. It keeps the cells' linear models from call to call."""
 
     def __init__(self, axes: Sequence[Axis], values: Floats, free: Sequence[int]) -> None:
-        self.axes, self.free = axes, tuple(free)
+        self.axes = axes
+        self.free = tuple(free)
         self.values = values.transpose(*free, *(a for a in range(len(axes)) if a not in free), -1)
         self._linearized = lru_cache(maxsize=32)(self._linearize)
 
     def _linearize(
         self, ends: tuple[int, ...], columns: tuple[int, ...], priors: tuple[int, ...]
-    ) -> tuple[Cells, Tree] | None:
+    ) -> tuple[Cells, CellTree] | None:
         """A prior counts as one more observed value, whose model is the parameter itself."""
-        table, nodes = between(self.values, ends)[..., columns], [self.axes[a].nodes for a in self.free]
+        table = at_fixed_nodes(self.values, ends)[..., columns]
+        nodes = [self.axes[a].nodes for a in self.free]
         own = [
             np.broadcast_to(nodes[i].reshape(-1, *[1] * (table.ndim - i - 1)), (*table.shape[:-1], 1))
             for i in priors
         ]
         return linearize(np.concatenate([table, *own], axis=-1), nodes, len(columns))
 
-    def starts(self, stars: Stars, fixed: dict[int, Floats], most: int, reach: Floats) -> Starts:
+    def starts(self, stars: Measurements, fixed: dict[int, Floats], most: int, reach: Floats) -> Starts:
         """Up to `most` starts a star, among the cells near its best score and all with scores to `reach`."""
         count, n = len(reach), len(self.free)
-        weights, result = (
-            stars.weights[:, :-n],
-            Starts(np.full((count, most, n), np.nan), np.full(count, np.inf)),
-        )
+        weights = stars.weights[:, :-n]
+        result = Starts(np.full((count, most, n), np.nan), np.full(count, np.inf))
         held = np.array([2 * self.axes[a].locate(x)[1] - 1 for a, x in fixed.items()]).reshape(-1, count).T
         priors = np.flatnonzero(stars.weights[:, -n:].any(axis=0))
         for ends, group in by_fixed_nodes(self.axes, fixed, np.flatnonzero(weights.any(axis=1))):
@@ -284,7 +303,7 @@ class Search:
                 if (grid := self._linearized(ends, columns, tuple(priors))) is None:
                     continue
                 data = np.ix_(rows, np.append(columns, priors - n))
-                some = Stars(stars.observed[data], stars.weights[data])
+                some = Measurements(stars.observed[data], stars.weights[data])
                 own = Starts(result.places[rows], result.untried[rows])
                 _search(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
                 result.places[rows], result.untried[rows] = own

@@ -1,7 +1,10 @@
 """Levenberg-Marquardt steps for many least-squares problems at once, inside a grid with holes. Compiled.
 
-A *run* is one star from one start. The caller interpolates all live runs' trial points in one go; `advance`
-then judges each trial and proposes the next. Parameters are scaled by their axes' mean steps.
+A *run* is one star from one start. The caller interpolates the grid at the trial points of all active runs.
+`advance` then keeps each trial that lowers chi-square, and proposes the next.
+Parameters are scaled by their axes' mean steps.
+
+In the loops, `s` numbers the stars, `r` a star's runs, and `n` is the number of fitted parameters.
 """
 
 from typing import NamedTuple
@@ -11,12 +14,12 @@ import numpy as np
 from ..core.fast.simd import kernel
 from ..weights import Bools, Floats, Ints
 
-_SETTLED = 1e-8  # the fall of chi-square that a step must promise
-_SAME_BASIN = 0.05  # in grid steps
+_SETTLED = 1e-8  # a run ends when its next step would lower chi-square by less than this share
+_SAME_BASIN = 0.05  # in grid steps: two runs this close are heading for the same minimum
 
 
-class Stars(NamedTuple):
-    """(star, datum) values and inverse variances. The free parameters' priors follow the observables."""
+class Measurements(NamedTuple):
+    """(star, value) arrays of what was observed, and 1 / sigma^2. The priors come last, as further values."""
 
     observed: Floats
     weights: Floats
@@ -31,11 +34,11 @@ class Runs(NamedTuple):
     curvature: Floats
     trial: Floats
     damping: Floats
-    refusals: Ints  # trials in a row that fell into a hole; not 0 for a run that ended against one
-    live: Bools
+    hole_hits: Ints  # trials in a row that fell into a hole; not 0 for a run that ended against one
+    active: Bools
 
 
-class Box(NamedTuple):
+class BoundedProblem(NamedTuple):
     """The problem: find the x from `low` to `high` that makes x @ curvature @ x - 2 x @ slope least."""
 
     curvature: Floats
@@ -48,15 +51,15 @@ class Box(NamedTuple):
 
 
 @kernel
-def empty_box(n: int) -> Box:
-    return Box(
+def empty_box(n: int) -> BoundedProblem:
+    return BoundedProblem(
         np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, n))
     )
 
 
 @kernel(_nrt=False, forceinline=True)
-def solve_free(box: Box, n: int) -> None:
-    """Solve for the free coordinates by Gaussian elimination. The held ones come out exactly on a wall."""
+def solve_free(box: BoundedProblem, n: int) -> None:
+    """Solve for the free coordinates by Gaussian elimination. The others lie exactly on their bounds."""
     matrix, x = box.matrix, box.x
     for i in range(n):
         free = box.side[i] == 0
@@ -77,8 +80,8 @@ def solve_free(box: Box, n: int) -> None:
 
 
 @kernel(_nrt=False, forceinline=True)
-def confine(box: Box, n: int) -> None:
-    """Go on from `solve_free` to the best place within the walls.
+def confine(box: BoundedProblem, n: int) -> None:
+    """Go on from `solve_free` to the best place within the bounds.
 
     Each round holds the coordinate that is farthest outside, or else frees one that pulls inwards.
     """
@@ -106,25 +109,31 @@ def confine(box: Box, n: int) -> None:
 
 
 @kernel(_nrt=False)
-def _judge(stars: Stars, runs: Runs, s: int, r: int, model: Floats, row: int, scales: Floats) -> None:
+def _accept_if_better(
+    stars: Measurements, runs: Runs, s: int, r: int, model: Floats, row: int, scales: Floats
+) -> None:
     """Take the trial as the best point if it is better. `model` is (value and gradient, row, column)."""
-    n, width, chi2 = len(scales), model.shape[2], 0.0
+    n = len(scales)
+    width = model.shape[2]
+    chi2 = 0.0
     for c in range(width + n):
         if stars.weights[s, c] > 0:
             value = model[0, row, c] if c < width else runs.trial[s, r, c - width]
             chi2 += stars.weights[s, c] * (stars.observed[s, c] - value) ** 2
             for i in range(n if c < width else 0):
-                chi2 += 0 * model[1 + i, row, c]
+                chi2 += 0 * model[1 + i, row, c]  # a slope that is NaN must make chi-square NaN too
     if np.isnan(chi2):
-        runs.refusals[s, r] += 1
+        runs.hole_hits[s, r] += 1
         return
-    runs.refusals[s, r] = 0
+    runs.hole_hits[s, r] = 0
     if not chi2 < runs.chi2[s, r]:
         runs.damping[s, r] = max(8 * runs.damping[s, r], 1e-3)
         return
-    runs.chi2[s, r], runs.damping[s, r] = chi2, runs.damping[s, r] / 6
+    runs.chi2[s, r] = chi2
+    runs.damping[s, r] = runs.damping[s, r] / 6
     for i in range(n):
-        runs.best[s, r, i], prior = runs.trial[s, r, i], stars.weights[s, width + i] * scales[i]
+        runs.best[s, r, i] = runs.trial[s, r, i]
+        prior = stars.weights[s, width + i] * scales[i]
         runs.slope[s, r, i] = prior * (stars.observed[s, width + i] - runs.trial[s, r, i])
         for j in range(n):
             runs.curvature[s, r, i, j] = prior * scales[i] * (i == j)
@@ -137,13 +146,14 @@ def _judge(stars: Stars, runs: Runs, s: int, r: int, model: Floats, row: int, sc
 
 
 @kernel(_nrt=False)
-def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: Box) -> bool:
+def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: BoundedProblem) -> bool:
     """Set the next trial. False if the run has settled. `nodes` is (parameter, node), padded with its last.
 
     After a trial fell into a hole, the step ends at the next nodes. If that fails too, the parameters that
-    are on a node are held still, in each combination in turn, so that the run slides along the hole's wall.
+    are on a node are held still, in each combination in turn, so that the run slides along the hole's edge.
     """
-    n, trace = len(scales), 1e-300
+    n = len(scales)
+    trace = 1e-300
     for i in range(n):
         trace += runs.curvature[s, r, i, i]
     for i in range(n):
@@ -152,11 +162,12 @@ def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: Box
             box.curvature[i, j] = runs.curvature[s, r, i, j]
         box.curvature[i, i] += (runs.damping[s, r] + 1e-14) * trace
     while True:
-        refusals = runs.refusals[s, r]
-        to_hold = max(refusals - 1, 0)  # a bit for each parameter that is on a node
+        hole_hits = runs.hole_hits[s, r]
+        to_hold = max(hole_hits - 1, 0)  # a bit for each parameter that is on a node
         for i in range(n):
-            here, low, high = runs.best[s, r, i], nodes[i, 0], nodes[i, -1]
-            if refusals:
+            here = runs.best[s, r, i]
+            low, high = nodes[i, 0], nodes[i, -1]
+            if hole_hits:
                 on_node = False
                 for node in nodes[i]:
                     on_node |= node == here
@@ -172,7 +183,7 @@ def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: Box
             return False
         solve_free(box, n)
         confine(box, n)
-        promise = 0.0
+        expected_fall = 0.0
         for i in range(n):
             trial = runs.best[s, r, i] + box.x[i] * scales[i]
             if box.side[i]:  # it ends on a node: take that, free of rounding
@@ -181,31 +192,32 @@ def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: Box
                     nearest = node if abs(node - trial) < abs(nearest - trial) else nearest
                 trial = nearest
             runs.trial[s, r, i] = min(max(trial, nodes[i, 0]), nodes[i, -1])
-            promise += box.x[i] * box.slope[i]
-        if promise > _SETTLED * (1 + runs.chi2[s, r]):
+            expected_fall += box.x[i] * box.slope[i]
+        if expected_fall > _SETTLED * (1 + runs.chi2[s, r]):
             return True
-        if not refusals:
+        if not hole_hits:
             return False
-        runs.refusals[s, r] += 1
+        runs.hole_hits[s, r] += 1
 
 
 @kernel
 def advance(
-    stars: Stars, runs: Runs, which: tuple[Ints, Ints], model: Floats, nodes: Floats, scales: Floats
+    stars: Measurements, runs: Runs, which: tuple[Ints, Ints], model: Floats, nodes: Floats, scales: Floats
 ) -> None:
     """One step of each of the (star, start) runs. One that heads for a better run of its star is dropped."""
     n = len(scales)
     box = empty_box(n)
     for row in range(len(which[0])):
         s, r = which[0][row], which[1][row]
-        _judge(stars, runs, s, r, model, row, scales)
-        runs.live[s, r] = runs.chi2[s, r] < np.inf and _propose(runs, s, r, nodes, scales, box)
+        _accept_if_better(stars, runs, s, r, model, row, scales)
+        runs.active[s, r] = runs.chi2[s, r] < np.inf and _propose(runs, s, r, nodes, scales, box)
         for other in range(runs.chi2.shape[1]):
             if other == r or not runs.chi2[s, other] <= runs.chi2[s, r] < np.inf:
                 continue
             distance = 0.0
             for i in range(n):
-                here = runs.trial[s, r, i] if runs.live[s, r] else runs.best[s, r, i]
+                here = runs.trial[s, r, i] if runs.active[s, r] else runs.best[s, r, i]
                 distance = max(distance, abs(here - runs.best[s, other, i]) / scales[i])
             if distance < _SAME_BASIN:
-                runs.live[s, r], runs.chi2[s, r] = False, np.inf
+                runs.active[s, r] = False
+                runs.chi2[s, r] = np.inf
