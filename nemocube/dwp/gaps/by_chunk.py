@@ -1,6 +1,9 @@
-"""Apply a filler to an array whose leading dims are the nodes, in memory or chunk by chunk.
+"""The second step of a fill: apply the weights to the models, in memory or chunk by chunk.
 
 Lazily, a chunk without gaps passes through. One with gaps waits only for the chunks that they draw on.
+
+The arrays' leading dims are the nodes, and the *columns* are the dims within one model. A `Filler` holds the
+weights, and its *sources* are the nodes that it reads. Pickles of lazy grids name the tasks' functions.
 """
 
 import operator
@@ -17,7 +20,7 @@ from .methods import Filler
 
 # Called with a filler, the (source, *columns) values that it needs, and the log columns.
 Solve = Callable[[Filler, Floats, Bools], Floats]
-# The same, but it also gives a verdict on each gap.
+# The same, but it also gives a verdict on each gap: a `FillCheck`.
 Verdicts = NDArray[np.int8]
 Checked = tuple[Floats, Verdicts]
 CheckedSolve = Callable[[Filler, Floats, Bools], Checked]
@@ -26,12 +29,14 @@ VERDICT_TASKS = "verdicts-"  # how the name of a lazy array of verdicts begins
 
 
 def _take(block: NDArray[Any], index: tuple[Ints, ...]) -> Floats:
+    """Task: the models at some nodes of a chunk."""
     return block[index].astype(np.float64, copy=False)
 
 
 def _solve(
     solve: Solve, filler: Filler, log: Bools, picks: list[tuple[Ints, Ints]], taken: list[Floats]
 ) -> Floats:
+    """Task: gather a filler's sources from the models `taken` out of each chunk, and fill its gaps."""
     values = np.empty((len(filler.sources), *log.shape))
     for (target, source), rows in zip(picks, taken, strict=True):
         values[target] = rows[source]
@@ -45,6 +50,7 @@ def _put(
     results: list[Floats],
     empty: Bools | None = None,
 ) -> NDArray[Any]:
+    """Task: a copy of a chunk with the filled models in their places."""
     out = block.astype(dtype)
     for (index, rows), result in zip(places, results, strict=True):
         if empty is not None and not np.isnan(out[tuple(i[empty[index]] for i in index)]).all():
@@ -71,10 +77,12 @@ def _put_columns(
     empty: Bools,
     columns: tuple[slice, ...],
 ) -> NDArray[Any]:
+    """Task: as `_put`, for a chunk that holds only some columns of each model."""
     return _put(block, dtype, places, [models[(slice(None), *columns)] for models, _ in results], empty)
 
 
 def _verdicts(shape: tuple[int, ...], gaps: list[Ints], verdicts: list[Verdicts]) -> Verdicts:
+    """The verdicts on several sets of gaps, as one array over the nodes."""
     out = np.zeros(shape, np.int8)
     for nodes, own in zip(gaps, verdicts, strict=True):
         out.flat[nodes] = own
@@ -121,7 +129,8 @@ def patch_checked(
 
     A verdict is on a whole model, so `solve` gets all columns at once, however they are chunked.
     """
-    shape, ndim = empty.shape, empty.ndim
+    shape = empty.shape
+    ndim = empty.ndim
     if not filler.gaps.size:
         return values.astype(_float_type(values), copy=False), np.zeros(shape, np.int8)
     if isinstance(values, np.ndarray):
@@ -156,13 +165,15 @@ class _Graph:
         self.name = "fill-" + tokenize(values, base, log, filler, solve)
         self.tasks: list[Any] = []
 
-        homes = self._place(filler.gaps)[0]
+        chunk_of_gap = self._place(filler.gaps)[0]
         groups: dict[frozenset[int], list[Ints]] = {}
         for _, rows in _split(filler.clusters):  # one task for all the clusters that lie in the same chunks
-            groups.setdefault(frozenset(homes[rows].tolist()), []).append(rows)
+            groups.setdefault(frozenset(chunk_of_gap[rows].tolist()), []).append(rows)
         self.parts = [filler.part(np.sort(np.concatenate(rows))) for rows in groups.values()]
         sources = np.unique(np.concatenate([part.sources for part in self.parts]))
+        # By chunk: the sources that lie in it.
         self.needed = {chunk: sources[rows] for chunk, rows in _split(self._place(sources)[0])}
+        # By part and chunk: which of the part's sources lie there, and their rows among that chunk's.
         self.picks = [
             {
                 chunk: (rows, self.needed[chunk].searchsorted(part.sources[rows]))
@@ -170,6 +181,7 @@ class _Graph:
             }
             for part in self.parts
         ]
+        # By chunk and part: where the part's gaps lie in the chunk, and their rows in the part's result.
         self.puts: dict[int, dict[int, tuple[Any, Ints]]] = {}
         for i, part in enumerate(self.parts):
             for chunk, rows in _split(self._place(part.gaps)[0]):
@@ -183,6 +195,7 @@ class _Graph:
         return np.ravel_multi_index(chunks, self.counts), within
 
     def solve(self, columns: tuple[int, ...], log: Bools) -> None:
+        """Add the tasks that take the sources and fill the gaps, for one chunk of the columns."""
         from dask.task_spec import List, Task, TaskRef
 
         for chunk, index in enumerate(np.ndindex(self.counts)):

@@ -13,7 +13,7 @@ from .neighbours import BEST_WEIGHT
 
 
 class Neighbours(NamedTuple):
-    """The sound models along one axis of a gap, in ascending order."""
+    """The trusted computed models along one axis of a gap, in ascending order."""
 
     rows: Ints
     offsets: Floats  # each one's coordinate less the gap's
@@ -43,6 +43,7 @@ class Neighbours(NamedTuple):
 
 
 def _mean(axes: Sequence[Neighbours]) -> tuple[Ints, Floats]:
+    """The paper's weighted mean over these axes, as the models to take and the weight of each."""
     weights = np.array([BEST_WEIGHT[len(axis.rows)] / axis.steps.sum() for axis in axes])
     factors = [axis.factors() * weight for axis, weight in zip(axes, weights / weights.sum(), strict=True)]
     return np.concatenate([axis.rows for axis in axes]), np.concatenate(factors)
@@ -56,7 +57,7 @@ def candidates(axes: Sequence[Neighbours]) -> Iterator[tuple[Ints, Floats]]:
         [axis.closest(1) for axis in enclosing],
         axes,
         [axis.closest(2) for axis in axes if len(axis.rows) > 1],
-        # A copy of a model of another temperature would pass for sound, and be another star.
+        # A copy of a model of another temperature would pass the check, yet be another star.
         [axis.closest(1) for axis in axes if axis.enclose or not axis.along_teff],
     ]
     return (_mean(way) for way in ways if way)

@@ -2,6 +2,9 @@
 
 A fill is compared with the computed models along its axes, and a surface flux with sigma Teff^4 as well.
 The check reads no model that the fill does not read, so it is as lazy as the fill.
+
+The *sources* are the computed models that a fill reads. A *measure* is one of the few numbers by which
+`yardsticks` sums up a model. A source that is itself far out of line is *bad*, and is not used.
 """
 
 import math
@@ -27,7 +30,7 @@ _FILL_FLUX_LIMIT = 0.05  # a fill fails, unless its neighbours are as far off
 _WORST_FLUX = 0.15  # any model fails
 _OTHER_SCALE = 2.5  # neighbours that are off by this factor hold no surface flux, whatever their units say
 
-_END_REACH = 3  # the outermost neighbour on an axis may lie this many ranges of the rest beyond them
+_END_REACH = 3  # the outermost neighbour on an axis may lie beyond the others by this many times their range
 _LEAST_INFLUENCE = 0.01  # a bad model with a smaller weight in a relaxed fill does no harm
 
 
@@ -78,7 +81,7 @@ def _gather(values: Floats, table: Ints) -> Floats:
     return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[table]
 
 
-def _stand_out(lines: Floats, offsets: Floats, slack: Floats, at_ends: bool) -> Bools:
+def _stand_out(lines: Floats, offsets: Floats, tolerance: Floats, at_ends: bool) -> Bools:
     """Which of the (gap, axis, 4, measure) neighbours lie far outside the range of the rest on their axis."""
     found = np.zeros(offsets.shape, bool)
     for place in range(4):
@@ -86,10 +89,10 @@ def _stand_out(lines: Floats, offsets: Floats, slack: Floats, at_ends: bool) -> 
         low, high = np.fmin.reduce(others, axis=2), np.fmax.reduce(others, axis=2)
         apart = np.delete(offsets, place, axis=2) - offsets[:, :, place, None]
         first, last = np.fmin.reduce(apart, axis=2), np.fmax.reduce(apart, axis=2)
-        margin = slack + (high - low)
+        margin = tolerance + (high - low)
         # The outermost model carries on the trend of the rest, and the farther, the longer its step.
         steps = np.fmin.reduce(np.abs(apart), axis=2) / np.where(last > first, last - first, np.nan)
-        end_margin = 2 * slack + _END_REACH * np.maximum(steps, 1)[..., None] * (high - low)
+        end_margin = 2 * tolerance + _END_REACH * np.maximum(steps, 1)[..., None] * (high - low)
         margin = np.where(((first < 0) & (last > 0))[..., None], margin, end_margin if at_ends else np.inf)
         own = lines[:, :, place]
         found[:, :, place] = ((own < low - margin) | (own > high + margin)).any(axis=2)
@@ -98,16 +101,18 @@ def _stand_out(lines: Floats, offsets: Floats, slack: Floats, at_ends: bool) -> 
 
 @dataclass
 class _Expectation:
-    """What its sound neighbours say of each gap. NaN is no limit."""
+    """The limits that each gap's good neighbours set on its fill. NaN is no limit."""
 
-    table: Ints
+    table: Ints  # (gap, place): the neighbours, as in `_Neighbourhood.rows`
     bad: Bools  # (gap, place)
     low: Floats  # (gap, measure)
     high: Floats
     flux_ratio: Floats  # the neighbours' median
 
     def met_by(self, gaps: Ints, measures: Floats, ratio: Floats) -> Bools:
-        low, high, usual = self.low[gaps], self.high[gaps], self.flux_ratio[gaps]
+        """Whether the fills of these gaps, with these measures and flux ratios, keep within the limits."""
+        low, high = self.low[gaps], self.high[gaps]
+        usual = self.flux_ratio[gaps]
         in_range = (np.isnan(low) | ((measures >= low) & (measures <= high))).all(axis=1)
         close = np.minimum(np.abs(ratio - 1), np.abs(ratio / usual - 1)) <= _FILL_FLUX_LIMIT
         conserved = close & (np.abs(ratio - 1) <= _WORST_FLUX)
@@ -119,21 +124,24 @@ class _Expectation:
 def _expectation(
     near: _Neighbourhood, measures: Measures, flux_ratios: Floats, at_ends: bool
 ) -> _Expectation:
+    """Find the bad neighbours, and from the others the limits on each gap's fill."""
     table = near.rows
     ratios = _gather(flux_ratios, table)
     usual = _median(ratios)
     usual[~((usual > 1 / _OTHER_SCALE) & (usual < _OTHER_SCALE))] = np.nan
     error = np.where(np.isnan(usual)[:, None], np.nan, np.abs(ratios - 1))
+    # A neighbour is bad if its flux integral is far from sigma Teff^4,
     bad = (error > _WORST_FLUX) | ((error > FLUX_LIMIT) & (np.abs(ratios / usual[:, None] - 1) > FLUX_LIMIT))
+    # or if it stands out from the others on its axis, unless a correct flux integral vouches for it.
     around = _gather(measures.values, table)
-    judged = np.isfinite(measures.model_slack)
+    judged = np.isfinite(measures.model_tolerance)
     on_axes = near.offsets[0].size
     lines = around[:, :on_axes, judged].reshape(*near.offsets.shape, -1)
-    standing_out = _stand_out(lines, near.offsets, measures.model_slack[judged], at_ends)
+    standing_out = _stand_out(lines, near.offsets, measures.model_tolerance[judged], at_ends)
     bad[:, :on_axes] |= standing_out.reshape(len(table), -1) & ~(error[:, :on_axes] <= FLUX_LIMIT)
     around[bad] = np.nan
     low, high = np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
-    margin = measures.fill_slack + (high - low)
+    margin = measures.fill_tolerance + (high - low)
     return _Expectation(table, bad, low - margin, high + margin, usual)
 
 
@@ -179,13 +187,13 @@ class CheckedFill:
         verdicts = np.where(failed, FillCheck.LEFT_EMPTY, FillCheck.PASSED).astype(np.int8)
         models[failed] = np.nan
         ways = {
-            gap: self._other_ways(filler, near, expected.bad, gap) for gap in np.flatnonzero(failed).tolist()
+            gap: self._fallbacks(filler, near, expected.bad, gap) for gap in np.flatnonzero(failed).tolist()
         }
+        # Each round tries the next fallback of every gap that has failed so far.
         while weights := {gap: own for gap, way in ways.items() if (own := next(way, None)) is not None}:
             gaps = np.array(list(weights))
-            tried = _filler_of(list(weights.values()), len(sources))(
-                sources, log, self.rules, self.never_negative
-            )
+            simpler = _filler_of(list(weights.values()), len(sources))
+            tried = simpler(sources, log, self.rules, self.never_negative)
             sound = passes(gaps, tried)
             models[gaps[sound]] = tried[sound]
             verdicts[gaps[sound]] = np.where(fed[gaps[sound]], FillCheck.BAD_NEIGHBOUR, FillCheck.SIMPLER)
@@ -201,7 +209,7 @@ class CheckedFill:
         with np.errstate(all="ignore"):
             return self.yardstick.measure(models, teff), self.yardstick.flux_ratio(models, teff)
 
-    def _other_ways(
+    def _fallbacks(
         self, filler: Filler, near: _Neighbourhood, bad: Bools, gap: int
     ) -> Iterator[tuple[Ints, Floats]]:
         """The fallbacks of one gap, from its neighbours less the bad ones."""

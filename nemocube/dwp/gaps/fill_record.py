@@ -1,7 +1,7 @@
 """The variables `<name>_check`, which say how each filled model fared in its check, and their effects.
 
 Which gaps are filled is planned from the holes alone, but the check needs the values. So the flags of a lazy
-cube count a node as filled until `settle` has read its verdict.
+cube count a node as filled until `settle` has read its verdict: a `FillCheck`, such as PASSED.
 """
 
 from collections.abc import Hashable, Sequence
@@ -51,7 +51,7 @@ def with_check(cube: xr.Dataset, name: Hashable, new: xr.Variable | None, kept: 
     return cube.assign({key: xr.Variable(order, new.transpose(*order).data, schema.CHECK_ATTRS)})
 
 
-def _account(cube: xr.Dataset, name: Hashable, verdicts: xr.Variable, quiet: bool) -> str | None:
+def _report_line(cube: xr.Dataset, name: Hashable, verdicts: xr.Variable, quiet: bool) -> str | None:
     """A line for `fill_report`, if any fill failed. Warns of the nodes that were left empty."""
     counts = {verdict: int((verdicts.values == verdict).sum()) for verdict in FillCheck}
     parts = []
@@ -68,7 +68,7 @@ def _account(cube: xr.Dataset, name: Hashable, verdicts: xr.Variable, quiet: boo
     return f"{name}: of these nodes, {'; '.join(parts)}" if parts else None
 
 
-def _without(cube: xr.Dataset, empty: dict[Hashable, xr.Variable]) -> xr.Dataset:
+def _marked_missing(cube: xr.Dataset, empty: dict[Hashable, xr.Variable]) -> xr.Dataset:
     """The cube with flags in which each variable's `empty` nodes are missing."""
     dims = next(iter(empty.values())).dims
     names = [
@@ -91,12 +91,12 @@ def _without(cube: xr.Dataset, empty: dict[Hashable, xr.Variable]) -> xr.Dataset
 
 def apply_checks(cube: xr.Dataset, verdicts: dict[Hashable, xr.Variable], quiet: bool) -> xr.Dataset:
     """Bring the flags and `fill_report` into line with each variable's verdicts, which are in memory."""
-    lines = [line for name, own in verdicts.items() if (line := _account(cube, name, own, quiet))]
+    lines = [line for name, own in verdicts.items() if (line := _report_line(cube, name, own, quiet))]
     empty: dict[Hashable, xr.Variable] = {name: own == FillCheck.LEFT_EMPTY for name, own in verdicts.items()}
     if "flux" in empty:
         empty = dict.fromkeys(_FROM_FLUX, empty["flux"]) | empty
     if any(own.values.any() for own in empty.values()):
-        cube = _without(cube, empty)
+        cube = _marked_missing(cube, empty)
     if "fill_report" not in cube.attrs:
         return cube
     report = str(cube.attrs["fill_report"]).splitlines()

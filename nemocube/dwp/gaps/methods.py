@@ -1,7 +1,8 @@
 """The ways to fill gaps, each as sparse weights worked out from the coordinates and the holes alone.
 
 A filler maps the (source, column) values of some nodes to (gap, column) values. `part(rows)` gives the
-filler of some of its gaps, over just the nodes that those need.
+filler of some of its gaps, over just the nodes that those need. Nodes are flat indices into the grid.
+Pickles of lazy grids name the fillers and their fields.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,12 @@ from . import adaptive, neighbours, relaxation
 
 @dataclass
 class Filler:
-    """The paper's direct interpolation. `maps` are sparse, from nodes to a block of rows for each gap."""
+    """The paper's direct interpolation.
+
+    `maps` are sparse matrices of weights, with a column for each node and one or more rows for each gap.
+    "direct" holds the paper's weights. "nearest" uses only the closest model on each side of each axis, so
+    that no weight is negative.
+    """
 
     gaps: Ints
     maps: dict[str, sparse.csr_array]
@@ -51,7 +57,8 @@ class Filler:
         A value that meets NaN, or in log space a neighbour that is not positive, falls back on simpler
         weights: the direct ones, then the nearest neighbours', then those in linear space.
         """
-        flat, log = values.reshape(len(values), -1), log.reshape(-1)
+        flat = values.reshape(len(values), -1)
+        log = log.reshape(-1)
         logs = to_space(flat, log)
         out = self.estimate(logs)
         for name in ("direct", "nearest"):
@@ -68,6 +75,7 @@ class Filler:
             signed = (self.maps["nearest"] @ (flat < 0)).reshape(out.shape) > 0
             out[below & ~signed] = 0
         if rules is not None and rules.broken(out).any():
+            # Where a quantity that must rise with depth does not, take its rise from the neighbours.
             rises = rules.rises(values)
             mean = self.maps["nearest"] @ rises.reshape(len(rises), -1)
             rules.straighten(out, mean.reshape(len(out), *rises.shape[1:]))
@@ -85,20 +93,23 @@ class Relaxer(Filler):
 
     def estimate(self, values: Floats) -> Floats:
         out = self.maps["fixed"] @ values
+        # Only the gaps that are neighbours of other gaps need relaxing.
         linked = np.flatnonzero(
             np.diff(self.between.indptr) + np.bincount(self.between.indices, minlength=len(out))
         )
         if linked.size:
-            fixed, start = out[linked], self.maps["direct"][linked] @ values
+            fixed = out[linked]
+            start = self.maps["direct"][linked] @ values
             lost = np.isnan(fixed + start)
-            if spoilt := lost.any():  # NaN would spread through the solver to other clusters
+            has_nan = lost.any()
+            if has_nan:  # the solver would spread NaN to other clusters, so solve these with zeros
                 members = neighbours.matrix(
                     self.clusters[linked, None], np.ones((len(linked), 1)), self.clusters.max() + 1
                 )
                 lost = members @ (members.T @ lost) > 0
                 fixed[lost] = start[lost] = 0
             result = relaxation.limit(self.between[linked][:, linked], fixed, start, self.clusters[linked])
-            out[linked] = np.where(lost, np.nan, result) if spoilt else result
+            out[linked] = np.where(lost, np.nan, result) if has_nan else result
         return out
 
 
@@ -139,22 +150,28 @@ def _maps(along: Sequence[neighbours.Line], size: int) -> dict[str, sparse.csr_a
 
 
 def direct(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
+    """Fill each gap from the computed models along its axes."""
     gaps, along = _reachable(axes, computed, wanted)
     filler = Filler(gaps, _maps(along, computed.size), np.arange(len(gaps)))
     return Plan(filler, np.full(len(gaps), Status.FILLED_DIRECT), neighbours.quality(along))
 
 
 def adapted(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
+    """As `direct`, but each axis counts by how well it predicts the computed models near the gap."""
     gaps, along = _reachable(axes, computed, wanted)
-    live = [a for a, axis in enumerate(axes) if len(axis) > 1] or [0]
-    maps = _maps(along, computed.size) | {"trials": adaptive.trials(axes, live, computed, gaps)}
-    filler = Adapter(gaps, maps, np.arange(len(gaps)), axes=len(live))
+    varying = [a for a, axis in enumerate(axes) if len(axis) > 1] or [0]
+    maps = _maps(along, computed.size) | {"trials": adaptive.trials(axes, varying, computed, gaps)}
+    filler = Adapter(gaps, maps, np.arange(len(gaps)), axes=len(varying))
     return Plan(filler, np.full(len(gaps), Status.FILLED_ADAPTIVE), neighbours.quality(along))
 
 
-def _start(axes: Sequence[Axis], computed: Bools, wanted: Ints, first: Filler) -> tuple[Ints, dict[str, Any]]:
+def _starting_weights(
+    axes: Sequence[Axis], computed: Bools, wanted: Ints, first: Filler
+) -> tuple[Ints, dict[str, Any]]:
     """The direct result, carried on from filled models to the gaps that no computed model reaches."""
-    gaps, maps, usable = first.gaps, first.maps, computed.copy()
+    gaps = first.gaps
+    maps = first.maps
+    usable = computed.copy()
     while (rest := np.setdiff1d(wanted, gaps)).size:
         usable.flat[gaps] = True
         more, along = _reachable(axes, usable, rest)
@@ -170,16 +187,20 @@ def _start(axes: Sequence[Axis], computed: Bools, wanted: Ints, first: Filler) -
 
 
 def relaxed(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
-    """Gaps whose sweeps do not settle get the direct result, and are flagged so."""
+    """Fill each gap from all its neighbours, filled ones too, until nothing changes.
+
+    Gaps whose sweeps do not settle get the direct result, and are flagged so.
+    """
     first = direct(axes, computed, wanted)
     if not first.filler.gaps.size:
         return first
-    gaps, maps = _start(axes, computed, wanted, first.filler)
+    gaps, maps = _starting_weights(axes, computed, wanted, first.filler)
     usable = computed.copy()
     usable.flat[gaps] = True
     along = neighbours.lines(axes, usable, gaps)
     weights = neighbours.combine(along, usable.size)
-    between, fixed = weights[:, gaps], (weights @ sparse.diags_array(computed.reshape(-1) * 1.0)).tocsr()
+    between = weights[:, gaps]
+    fixed = (weights @ sparse.diags_array(computed.reshape(-1) * 1.0)).tocsr()
     fixed.eliminate_zeros()
     settled = ~relaxation.diverging(between, fixed, maps["direct"])
     quality = neighbours.quality(along)
@@ -192,9 +213,8 @@ def relaxed(axes: Sequence[Axis], computed: Bools, wanted: Ints) -> Plan:
     rows = np.flatnonzero(quality > 0)
     maps = {name: matrix[rows] for name, matrix in (maps | {"fixed": fixed}).items()}
     filler = Relaxer(gaps[rows], maps, clusters[rows], between=between[rows][:, rows])
-    return Plan(
-        filler, np.where(settled, Status.FILLED_RELAXATION, Status.FILLED_DIRECT)[rows], quality[rows]
-    )
+    flags = np.where(settled, Status.FILLED_RELAXATION, Status.FILLED_DIRECT)
+    return Plan(filler, flags[rows], quality[rows])
 
 
 METHODS = {"relaxation": relaxed, "direct": direct, "adaptive": adapted}

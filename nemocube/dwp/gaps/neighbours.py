@@ -28,7 +28,8 @@ class Line:
 
 def _next_usable(usable: Bools, a: int) -> tuple[Ints, Ints]:
     """For each node, the position along axis a of the closest usable one before it and after it."""
-    lines, n = np.moveaxis(usable, a, -1), usable.shape[a]
+    lines = np.moveaxis(usable, a, -1)
+    n = usable.shape[a]
     before, after = np.full(lines.shape, -1), np.full(lines.shape, n)
     before[..., 1:] = np.maximum.accumulate(np.where(lines, np.arange(n), -1), axis=-1)[..., :-1]
     after[..., -2::-1] = np.minimum.accumulate(np.where(lines, np.arange(n), n)[..., ::-1], axis=-1)[..., :-1]
@@ -36,8 +37,12 @@ def _next_usable(usable: Bools, a: int) -> tuple[Ints, Ints]:
 
 
 def line(axis: Axis, a: int, usable: Bools, targets: Ints) -> Line:
-    """Two neighbours on each side; with one on a side 1:2, with none 0:3. A node is not its own neighbour."""
-    n, stride = len(axis), int(np.prod(usable.shape[a + 1 :]))
+    """The neighbours of the `targets` along the axis at position `a`. A node is not its own neighbour.
+
+    Up to two are taken on each side, or up to three on one side if the other has none.
+    """
+    n = len(axis)
+    stride = int(np.prod(usable.shape[a + 1 :]))
     own = targets // stride % n
     found = np.empty((len(targets), 6), np.intp)  # three before and three after, ascending
     for table, places in zip(_next_usable(usable, a), ((2, 1, 0), (3, 4, 5)), strict=True):
@@ -46,12 +51,16 @@ def line(axis: Axis, a: int, usable: Bools, targets: Ints) -> Line:
             at = found[:, place] = table[targets + (at.clip(0, n - 1) - own) * stride]
     left, right = (found[:, :3] >= 0).sum(axis=1), (found[:, 3:] < n).sum(axis=1)
     left, right = np.minimum(left, 2 + (right == 0)), np.minimum(right, 2 + (left == 0))
-    count, slots = left + right, np.arange(4)
+    count = left + right
+    slots = np.arange(4)
     used = slots < count[:, None]
     positions = np.where(
         used, np.take_along_axis(found, np.minimum(3 - left[:, None] + slots, 5), 1), own[:, None]
     )
-    nodes, x = axis.nodes[positions], axis.nodes[own]
+    nodes = axis.nodes[positions]
+    x = axis.nodes[own]
+
+    # Up to three neighbours give the polynomial through them. Four give a blend of two parabolas.
     factors, nearest = np.zeros(nodes.shape), np.zeros(nodes.shape)
     for k in (1, 2, 3):
         factors[count == k, :k] = lagrange(nodes[count == k, :k], x[count == k])
@@ -59,6 +68,7 @@ def line(axis: Axis, a: int, usable: Bools, targets: Ints) -> Line:
     shares = lagrange(nodes[rows, 1:3], x[rows])
     factors[rows, :3] += shares[:, :1] * lagrange(nodes[rows, :3], x[rows])
     factors[rows, 1:] += shares[:, 1:] * lagrange(nodes[rows, 1:], x[rows])
+
     closest = used & ((slots == left[:, None] - 1) | (slots == left[:, None]))
     nearest[closest] = 1 / np.abs(nodes - x[:, None])[closest]
     nearest[count > 0] /= nearest[count > 0].sum(axis=1, keepdims=True)
@@ -68,6 +78,7 @@ def line(axis: Axis, a: int, usable: Bools, targets: Ints) -> Line:
 
 
 def lines(axes: Sequence[Axis], usable: Bools, targets: Ints) -> list[Line]:
+    """The neighbours of the `targets` along every axis."""
     return [line(axis, a, usable, targets) for a, axis in enumerate(axes)]
 
 

@@ -5,6 +5,8 @@ share. A sweep visits the gaps in storage order and uses each new value at once,
 with K = I - A and M the lower triangle of K. Where a block is missing from a corner of the grid, K is
 singular and the limit depends on the start. Adding (K + e M)^-1 (b - K x) has the same limit from the same
 start, and does the work of 1 / e sweeps.
+
+A *cluster* is a set of gaps that are linked to each other as neighbours, and to no others.
 """
 
 import numpy as np
@@ -15,15 +17,17 @@ from scipy.sparse.linalg import splu
 from ..weights import Bools, Floats, Ints
 
 _MOST_SWEEPS = 20_000
-_EPSILON = 1e-5
-_STEPS = 4
-_DENSE = 150
-_SWEEPS_A_LOOK = 50
-# Round by round: a gap is held if it runs at least this share as far as the farthest of its cluster.
+_EPSILON = 1e-5  # the e above
+_STEPS = 4  # each does the work of 1 / e sweeps
+_DENSE = 150  # a cluster of up to this many gaps is solved as a dense matrix, if it has more columns
+_SWEEPS_BETWEEN_CHECKS = 50
+# For each round of `diverging`: a gap is held at its start if it strays from the limit by at least this
+# share of the most that a gap of its cluster does.
 _SHARES_HELD = (0.5, 0.5, 0.1, 0.01, 1e-4, 0)
 
 
 def _system(between: sparse.csr_array) -> tuple[sparse.csc_array, sparse.csc_array]:
+    """The matrices K and M."""
     k = (sparse.eye_array(between.shape[0]) - between).tocsc()
     return k, sparse.tril(k, format="csc")
 
@@ -35,21 +39,24 @@ def limit(between: sparse.csr_array, fixed: Floats, start: Floats, clusters: Int
     small = (sizes <= _DENSE) & (start.shape[1] > _DENSE)
     if (rows := np.flatnonzero(~small)).size:
         k, m = _system(between[rows][:, rows])
-        solve, residual = splu(k + _EPSILON * m).solve, change[rows]
+        solve = splu(k + _EPSILON * m).solve
+        residual = change[rows]
         steps = solve(residual)
         for _ in range(_STEPS - 1):
             steps += solve(residual - k @ steps)
         change[rows] = steps
     order = np.flatnonzero(small)[np.argsort(clusters[small], kind="stable")]
-    ordered, first = between[order][:, order], 0
+    ordered = between[order][:, order]
+    first = 0
     while first < len(order):
         own = slice(first, first + sizes[order[first]])
-        change[order[own]], first = _operator(ordered[own, own].toarray()) @ change[order[own]], own.stop
+        change[order[own]] = _dense_solution(ordered[own, own].toarray()) @ change[order[own]]
+        first = own.stop
     return start + change
 
 
-def _operator(between: Floats) -> Floats:
-    """The map from a small cluster's residuals to its whole change, which pays for many columns.
+def _dense_solution(between: Floats) -> Floats:
+    """The map from a small cluster's residuals to its whole change, which is quicker for many columns.
 
     Its rounding errors grow as 1 / e^2, so it takes a larger e, and 64 steps by doubling.
     """
@@ -61,34 +68,35 @@ def _operator(between: Floats) -> Floats:
     return np.asarray(total, np.float64)
 
 
-def _unrest(
+def _distance_from_limit(
     between: sparse.csr_array, fixed: sparse.csr_array, start: sparse.csr_array, clusters: Ints
 ) -> Floats:
     """How far the sweeps leave each gap from `limit`, over the farthest of its cluster. 0 where they settle.
 
-    They are run on two random grids.
+    Whether they settle depends on the weights alone, so they are tried on two grids of random values.
     """
     probe = np.random.default_rng(0).standard_normal((fixed.shape[1], 2))
-    b, x = fixed @ probe, start @ probe
+    b = fixed @ probe
+    x = start @ probe
     end = limit(between, b, x, clusters)
     solve = splu(_system(between)[1], permc_spec="NATURAL", diag_pivot_thresh=0).solve
     later = sparse.triu(between, k=1, format="csr")
-    unrest = np.zeros(len(x))
+    remaining = np.zeros(len(x))
     running = np.ones(len(x), bool)
-    for _ in range(_MOST_SWEEPS // _SWEEPS_A_LOOK):
-        for _ in range(_SWEEPS_A_LOOK):
+    for _ in range(_MOST_SWEEPS // _SWEEPS_BETWEEN_CHECKS):
+        for _ in range(_SWEEPS_BETWEEN_CHECKS):
             x = solve(later @ x + b)
         distance = np.nan_to_num(np.abs(x - end).max(axis=1), nan=1e300, posinf=1e300)
         by_cluster = np.zeros(clusters.max() + 1)
         np.maximum.at(by_cluster, clusters, distance)
         farthest = by_cluster[clusters]
-        unrest[running] = np.where(farthest < 1e-6, 0, distance / np.maximum(farthest, 1e-6))[running]
+        remaining[running] = np.where(farthest < 1e-6, 0, distance / np.maximum(farthest, 1e-6))[running]
         running &= (farthest >= 1e-6) & (farthest <= 1e12)
         if not running.any():
             break
         x[~running] = 0
         b[~running] = 0
-    return unrest
+    return remaining
 
 
 def hold(
@@ -121,10 +129,10 @@ def diverging(between: sparse.csr_array, fixed: sparse.csr_array, start: sparse.
         own_between, own_fixed = hold(between, fixed, start, held)
         own_between = own_between[rows][:, rows]
         clusters = clusters_of(own_between)
-        unrest = _unrest(own_between, own_fixed[rows], start[rows], clusters)
-        restless = np.isin(clusters, clusters[unrest > 0])
-        if not restless.any():
+        remaining = _distance_from_limit(own_between, own_fixed[rows], start[rows], clusters)
+        unsettled = np.isin(clusters, clusters[remaining > 0])
+        if not unsettled.any():
             break
-        held[rows[restless & (unrest >= share)]] = True
-        rows = rows[restless]
+        held[rows[unsettled & (remaining >= share)]] = True
+        rows = rows[unsettled]
     return held

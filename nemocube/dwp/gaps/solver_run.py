@@ -1,4 +1,7 @@
-"""One run of a user's atmosphere code from a starting model: guarded, checked and remembered."""
+"""One run of a user's atmosphere code from a starting model, for `converge`.
+
+A crash or a time-out costs that model only. The result is checked against the grid, and kept for `resume=`.
+"""
 
 import hashlib
 import io
@@ -44,7 +47,7 @@ class Attempt:
     unused: str = ""
 
 
-class Notes:
+class ResumeFolder:
     """The folder that keeps each finished run, as one .npz file."""
 
     _TEXTS = ("remark", "unused")
@@ -118,6 +121,7 @@ def _accepted(model: xr.Dataset, status: Status, start: xr.Dataset, names: Seque
 
 
 def _solve(solver: Solver, start: xr.Dataset, names: Sequence[Hashable]) -> Attempt:
+    """Call the solver. Whatever it raises becomes the `fault` of the result."""
     try:
         answer = solver(start.copy(deep=True))
         model, status = answer if isinstance(answer, tuple) else (answer, Status.CONVERGED)
@@ -134,12 +138,14 @@ def _solve(solver: Solver, start: xr.Dataset, names: Sequence[Hashable]) -> Atte
 
 
 def serve() -> None:
-    """The child's side of `_solve_apart`."""
+    """The child's side of `_solve_in_subprocess`."""
     *arguments, answer = pickle.load(sys.stdin.buffer)
     Path(answer).write_bytes(pickle.dumps(_solve(*arguments)))
 
 
-def _solve_apart(solver: Solver, start: xr.Dataset, names: Sequence[Hashable], timeout: float) -> Attempt:
+def _solve_in_subprocess(
+    solver: Solver, start: xr.Dataset, names: Sequence[Hashable], timeout: float
+) -> Attempt:
     """Solve in a process of its own, which can be ended and whose death harms nothing else."""
     import cloudpickle
 
@@ -159,7 +165,7 @@ def _solve_apart(solver: Solver, start: xr.Dataset, names: Sequence[Hashable], t
 
 
 def key_of(start: xr.Dataset, dims: Sequence[Hashable], names: Sequence[Hashable]) -> str:
-    """A name for a start: its node, and its values in single precision, which rounding does not reach."""
+    """A file name for a start: its node, and a hash of its values. Single precision hides rounding noise."""
     with np.errstate(over="ignore"):
         digest = hashlib.sha256(np.nan_to_num(start[names[0]].values.astype(np.float32)).tobytes())
     return "_".join([*(f"{dim}={start[dim].item()}" for dim in dims), digest.hexdigest()[:16]]) + ".npz"
@@ -171,15 +177,19 @@ def attempt(
     names: Sequence[Hashable],
     key: str,
     timeout: float | None,
-    notes: Notes | None,
+    finished: ResumeFolder | None,
 ) -> Attempt:
-    """Look the start up in the notes, or else solve from it. A run that broke is not noted as finished."""
-    if notes is not None and (noted := notes.read(key)) is not None:
-        with suppress(InputError):  # a noted model on other depths is run again
-            if (values := noted.values.get(str(names[0]))) is not None:
+    """The result of an earlier run from this start, or else of a new one. A run that broke is not kept."""
+    if finished is not None and (earlier := finished.read(key)) is not None:
+        with suppress(InputError):  # a kept model on other depths is run again
+            if (values := earlier.values.get(str(names[0]))) is not None:
                 conform.check_depths(values, start[names[0]])
-            return noted
-    result = _solve(solver, start, names) if timeout is None else _solve_apart(solver, start, names, timeout)
-    if notes is not None and not result.fault:
-        notes.write(key, result)
+            return earlier
+    result = (
+        _solve(solver, start, names)
+        if timeout is None
+        else _solve_in_subprocess(solver, start, names, timeout)
+    )
+    if finished is not None and not result.fault:
+        finished.write(key, result)
     return result

@@ -34,8 +34,8 @@ class Measures(NamedTuple):
     """(model, measure) values, and for each measure how far beyond its neighbours a model may always lie."""
 
     values: Floats
-    fill_slack: Floats
-    model_slack: Floats  # for a computed model; infinite where the measure does not judge those
+    fill_tolerance: Floats
+    model_tolerance: Floats  # for a computed model; infinite where the measure does not judge those
 
 
 def planck(nm: Floats, teff: Floats) -> Floats:
@@ -65,13 +65,13 @@ def _log(values: Floats) -> Floats:
 
 
 def _joined(*parts: tuple[Floats, float | Floats, float | Floats]) -> Measures:
-    """One table from several of (model, ...) values, each with its slack for fills and for models."""
+    """One table from several of (model, ...) values, each with its tolerance for fills and for models."""
     values = np.hstack([part[0].reshape(len(part[0]), -1) for part in parts])
-    fill_slack, model_slack = (
+    fill_tolerance, model_tolerance = (
         np.concatenate([np.broadcast_to(part[i], part[0].shape[1:]).reshape(-1) for part in parts])
         for i in (1, 2)
     )
-    return Measures(values, fill_slack, model_slack)
+    return Measures(values, fill_tolerance, model_tolerance)
 
 
 class Yardstick:
@@ -88,7 +88,7 @@ class Yardstick:
 
 
 @dataclass
-class Structures(Yardstick):
+class StructureYardstick(Yardstick):
     """The logarithms of the positive quantities in a few layers, with the temperature over Teff."""
 
     rules: physical.Rules
@@ -107,7 +107,7 @@ class Structures(Yardstick):
 
 
 @dataclass
-class Spectra(Yardstick):
+class SpectrumYardstick(Yardstick):
     """The light of a spectrum over a black body's at the same wavelengths, and its shares in broad bands."""
 
     axis: int  # of the wavelengths in (model, *columns)
@@ -146,13 +146,15 @@ class Spectra(Yardstick):
         return np.where(spans_the_spectrum(self.wavelength, teff), ratio, np.nan)
 
 
-def _spectra(cube: xr.Dataset, variable: xr.Variable, columns: Sequence[Hashable]) -> Spectra | None:
+def _spectra(
+    cube: xr.Dataset, variable: xr.Variable, columns: Sequence[Hashable]
+) -> SpectrumYardstick | None:
     coordinate = cube.variables["wavelength"]
     if coordinate.dtype.kind not in "fiu" or not (coordinate.values > 0).all():
         return None
     scale = _NM_PER_UNIT.get(str(coordinate.attrs.get("units")).lower())
     units = str(variable.attrs.get("units"))
-    return Spectra(
+    return SpectrumYardstick(
         axis=1 + list(columns).index("wavelength"),
         wavelength=coordinate.values.astype(np.float64) * (scale or 1),
         in_nm=scale is not None,
@@ -169,7 +171,7 @@ def yardstick_for(cube: xr.Dataset, name: Hashable, columns: Sequence[Hashable])
     rules = physical.rules_for(cube, variable)
     if rules is not None and rules.positive.size and tuple(columns[-len(rules.dims) :]) == rules.dims:
         labels = schema.read_small(cube.variables["quantity"]).values.reshape(-1)
-        return Structures(rules, labels[rules.positive] == "temperature")
+        return StructureYardstick(rules, labels[rules.positive] == "temperature")
     is_light = name in ("flux", "intensity") or variable.attrs.get(schema.SPACE) == "log"
     if is_light and "wavelength" in columns and "wavelength" in cube.variables:
         return _spectra(cube, variable, columns)
