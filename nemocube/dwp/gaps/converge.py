@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -13,11 +14,11 @@ import xarray as xr
 from ... import progress, schema, status
 from ...errors import InputError
 from ...schema import FILLED, Status
-from ..labels import grid_dims, model_names
-from ..weights import Floats, Ints
-from . import solver_run
+from ..labels import grid_dims, model_names, sorted_axes
+from ..weights import Bools, Floats, Ints
+from . import refill, solver_run
 from .converge_report import METHODS, RANKS, table_of_counts, with_remarks
-from .fill import fill_gaps
+from .fill import fill_again, fill_gaps
 from .solver_run import Attempt
 
 
@@ -51,6 +52,25 @@ def _flags(cube: xr.Dataset, name: Hashable, dims: list[Hashable]) -> xr.Variabl
             f"The models also differ in {extra[0]}. Add it to dims=, or select one of its nodes."
         )
     return flags.transpose(*dims).copy()
+
+
+def _assigned_models(cube: xr.Dataset, name: Hashable, dims: list[Hashable], wanted: xr.DataArray) -> Bools:
+    """The `wanted` nodes that are marked as filled, but where the user has since put other values."""
+    ascending, axes = sorted_axes(cube, dims)
+    among = wanted.sel({dim: ascending[dim].values for dim in dims})
+    fill = fill_again(ascending, name, axes, dims)
+    edited = refill.edited_nodes(ascending, name, _flags(ascending, name, dims), fill, among.values)
+    if edited.any():
+        refill.warn_of_kept("converge", ascending, name, dims, edited)
+    return among.copy(data=edited).sel({dim: cube[dim].values for dim in dims}).values
+
+
+def _without_assigned(result: Attempt, node: tuple[int, ...], assigned: dict[Hashable, Bools]) -> Attempt:
+    """A solver's result, less the variables of which the node holds the user's own values."""
+    values = {
+        name: model for name, model in result.values.items() if name in assigned and not assigned[name][node]
+    }
+    return replace(result, values=values)
 
 
 def _with_models(
@@ -124,6 +144,7 @@ def converge(
     wanted = first[status.name_for(first, FILLED)].transpose(*dims).reset_coords(drop=True)
     if isinstance(where, xr.DataArray):
         wanted = wanted & where.reindex_like(wanted, method="nearest").variable
+    assigned = {name: _assigned_models(original, name, dims, wanted) for name in names}
     finished = None if resume is None else solver_run.ResumeFolder(resume)
     run = partial(solver_run.attempt, solver, names=names, timeout=timeout, finished=finished)
     models: dict[tuple[int, ...], Attempt] = {}
@@ -132,6 +153,7 @@ def converge(
     # Each new model improves the fills beside it, so go on until a loop gains none.
     while (not gains or gains[-1]) and len(gains) != max_loops:
         starts = _starts(cube, dims, names, wanted)
+        starts = {node: found for node, found in starts.items() if not assigned[names[0]][node]}
         fresh = [
             {key: start for key, start in node_starts.items() if key not in tried}
             for node_starts in starts.values()
@@ -153,7 +175,7 @@ def converge(
                 if key in tried
             }
             if rank := next((rank for rank in RANKS if rank in ranked), None):
-                solved[node] = ranked[rank]
+                solved[node] = _without_assigned(ranked[rank], node, assigned)
                 gain[rank] += 1
         gains.append(gain)
         cube = _with_models(cube, dims, names, solved)

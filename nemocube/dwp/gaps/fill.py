@@ -58,7 +58,7 @@ def fill_gaps(
         chosen = chosen_nodes(cube, original, where, verdict.flags, len(axes))
         if not quiet:
             verdict = refill.without_edited(
-                cube, name, verdict, fill_again(cube, name, axes, verdict), chosen
+                cube, name, verdict, fill_again(cube, name, axes, verdict.flags.dims), chosen
             )
         weights = next((known for known in all_weights if known.serves(verdict)), None)
         if weights is None:
@@ -110,14 +110,13 @@ def _with_single_node_axes(
 
 
 def fill_again(
-    cube: xr.Dataset, name: Hashable, axes: Sequence[Axis], verdict: status.Verdict
+    cube: xr.Dataset, name: Hashable, axes: Sequence[Axis], dims: Sequence[Hashable]
 ) -> refill.Fill:
     """A function with which `refill` can repeat an earlier fill of this variable."""
-    dims = list(verdict.flags.dims)
 
     def fill(before: Any, gaps: Bools, method: str, space: str, check: bool) -> tuple[xr.Variable, Any]:
         plan = methods.METHODS[method](axes, schema.is_computed(before), np.flatnonzero(gaps))
-        weights = FillWeights(dims, before, writable=gaps, wanted=gaps, plan=plan, names=[name])
+        weights = FillWeights(list(dims), before, writable=gaps, wanted=gaps, plan=plan, names=[name])
         filled, _ = _apply_weights(cube, name, axes, weights, space, check, quiet=True)
         return filled, plan.filler.gaps
 

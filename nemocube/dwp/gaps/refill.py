@@ -55,29 +55,44 @@ def _earlier_state(cube: xr.Dataset, name: Hashable, flags: xr.Variable) -> tupl
     return np.where(came_later, np.int8(Status.FILLED_DIRECT), flags.values), gaps
 
 
-def without_edited(
-    cube: xr.Dataset, name: Hashable, verdict: status.Verdict, fill: Fill, chosen: Bools
-) -> status.Verdict:
-    """The verdict, in which a `chosen` filled node is writable only if it still holds its fill."""
-    flags, dims = verdict.flags.values, list(verdict.flags.dims)
-    doubted = chosen & verdict.writable.values & (flags >= Status.FILLED_DIRECT)
+def edited_nodes(cube: xr.Dataset, name: Hashable, status_of: xr.Variable, fill: Fill, among: Bools) -> Bools:
+    """Those of the nodes `among` that are marked as filled, but hold other values than a fill gives."""
+    flags = status_of.values
+    dims = list(status_of.dims)
+    doubted = among & (flags >= Status.FILLED_DIRECT)
     if not doubted.any():
-        return verdict
+        return doubted
     nodes = doubted.copy()
     held = _models_at(cube.variables[name], dims, nodes)
     floor = _NEARLY_ZERO * np.where(np.isfinite(held), np.abs(held), 0).max(axis=0)
-    before, gaps = _earlier_state(cube, name, verdict.flags)
+    before, gaps = _earlier_state(cube, name, status_of)
     methods = [method for flag, method in _METHODS.items() if (flags == flag).any()]
+    # The cube does not say which options it was filled with, so try them all.
     for space, check, method in product(("auto", "linear"), (True, False), methods):
         again, written = fill(before, gaps, method, space, check)
         same = np.isclose(_models_at(again, dims, nodes), held, _SAME, floor, equal_nan=True).all(axis=1)
         doubted[nodes] &= ~(same & np.isin(np.flatnonzero(nodes), written))
         if not doubted.any():
-            return verdict
+            break
+    return doubted
+
+
+def warn_of_kept(caller: str, cube: xr.Dataset, name: Hashable, dims: list[Hashable], edited: Bools) -> None:
     warn(
-        f"fill_gaps, {name}: kept the values at {doubted.sum():,} nodes that are marked as filled but "
-        f"differ from what a fill of this grid gives: {listed_nodes(cube, dims, doubted)}. "
+        f"{caller}, {name}: kept the values at {edited.sum():,} nodes that are marked as filled but "
+        f"differ from what a fill of this grid gives: {listed_nodes(cube, dims, edited)}. "
         "If they are computed models, set their status to 1, so that they count as such. "
         f"To fill them anew, empty them first with .where(~grid.{schema.FILLED})."
     )
-    return status.Verdict(verdict.flags, verdict.writable & xr.Variable(dims, ~doubted))
+
+
+def without_edited(
+    cube: xr.Dataset, name: Hashable, verdict: status.Verdict, fill: Fill, chosen: Bools
+) -> status.Verdict:
+    """The verdict, in which a `chosen` filled node is writable only if it still holds its fill."""
+    edited = edited_nodes(cube, name, verdict.flags, fill, chosen & verdict.writable.values)
+    if not edited.any():
+        return verdict
+    dims = list(verdict.flags.dims)
+    warn_of_kept("fill_gaps", cube, name, dims, edited)
+    return status.Verdict(verdict.flags, verdict.writable & xr.Variable(dims, ~edited))

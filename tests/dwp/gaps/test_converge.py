@@ -247,3 +247,24 @@ def test_extend_refuses_what_it_cannot_convert():
     ):
         with pytest.raises(nc.InputError, match=cause):
             cool.dwp.extend(other)
+
+
+@pytest.mark.parametrize("name", ["structure", "flux"])
+@pytest.mark.parametrize("form", ["in memory", "lazy", "descending"])
+def test_a_model_assigned_onto_a_filled_node_is_kept(name, form):
+    mine, other = {"teff": 4800, "logg": 3.2}, {"teff": 5600, "logg": 2.6}
+    grid = grid_with([(4800, 3.2), (5600, 2.6)]).dwp.fill_gaps().copy(deep=True)
+    grid[name].loc[mine] = grid[name].loc[mine] * 1.002
+    if form == "lazy":
+        grid = grid.chunk(teff=4)
+    if form == "descending":
+        grid = grid.isel(teff=slice(None, None, -1))
+
+    def solver(start):
+        return start.assign(flux=start.flux * 1.01)
+
+    with pytest.warns(nc.NemocubeWarning, match="kept the values at 1 nodes") as caught:
+        result = grid.dwp.converge(solver)
+    assert any(str(warning.message).startswith(f"converge, {name}") for warning in caught)
+    assert_array_equal(result[name].sel(mine), grid[name].sel(mine))
+    assert_allclose(result.flux.sel(other), grid.flux.sel(other) * 1.01)
