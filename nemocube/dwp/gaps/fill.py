@@ -185,7 +185,8 @@ def _node_temperatures(cube: xr.Dataset, dims: Sequence[Hashable]) -> Floats | N
 def _unused_axes(cube: xr.Dataset, dims: Sequence[Hashable], weights: FillWeights) -> list[Hashable]:
     """Dims outside `dims` that look like axes: the holes vary along them, or they lie among the axes."""
     model = cube.variables[weights.names[0]].dims
-    before_last = model[: max(model.index(dim) for dim in dims)] if len(dims) < len(schema.AXES) else ()
+    lacks_usual_axis = not set(schema.AXES) <= set(dims)
+    before_last = model[: max(model.index(dim) for dim in dims)] if lacks_usual_axis else ()
     numeric = [
         dim for dim in model if dim in cube.coords and cube[dim].dtype.kind in "fiu" and cube.sizes[dim] > 1
     ]
