@@ -183,7 +183,8 @@ def _node_dims(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> tu
     """The dims of a variable that tell models apart, and further ones that may do so."""
     variable = cube.variables[name]
     flagged = {dim for key in flag_names(cube) for dim in cube.variables[key].dims}
-    sure = [dim for dim in variable.dims if dim in dims or dim in schema.AXES or dim in flagged]
+    axes = schema.axes_of(cube)
+    sure = [dim for dim in variable.dims if dim in dims or dim in axes or dim in flagged]
     before_last = variable.dims[: variable.dims.index(sure[-1])] if sure else ()
     maybe = []
     for dim, size in variable.sizes.items():

@@ -1,6 +1,6 @@
 """`nemocube colors`: synthetic photometry of a grid, or of stars within it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import dask
@@ -11,11 +11,14 @@ from .. import progress, schema
 from ..colors.listing import systems_table
 from ..errors import InputError
 from ..store.open import open_grid
-from . import options, photometry, star_options, terminal
+from . import axis_options, options, photometry, star_options, terminal
 from .star_options import Stars
 
+if TYPE_CHECKING:
+    from ..tables.star_table import StarTable
 
-@click.command("colors")
+
+@click.command("colors", cls=axis_options.CommandWithAxes)
 @click.argument("store", required=False)
 @star_options.parameter_options
 @photometry.colour_options
@@ -49,14 +52,19 @@ def command(
 ) -> None:
     """Colour indices of one star, a table of stars, or the whole grid in STORE.
 
+    Give any further axis of STORE as --NAME VALUE, such as --alpha 0.2, or as a column of the table.
     Without STORE, list the photometric systems.
     """
     if store is None:
+        if axis_options.any_given():
+            raise click.UsageError("A value along an axis needs a STORE.")
         terminal.table("Photometric systems", systems_table())
         return
     star_options.check_free(output, overwrite)
-    given, listed = {axis: how.pop(axis) for axis in schema.AXES}, star_options.read_table(table)
-    whole = listed is None and all(value is None for value in given.values())
+    given = {axis: how.pop(axis) for axis in schema.AXES}
+    listed = star_options.read_table(table)
+    one_star = axis_options.any_given() or any(value is not None for value in given.values())
+    whole = listed is None and not one_star
     values = [star_options.number("--ebv", text) for text in ebv.split(",")] if ebv else []
     if whole != star_options.is_store(output) or (len(values) > 1 and not whole):
         raise InputError(
@@ -64,14 +72,8 @@ def command(
             "or -o with a .zarr or .nc store for the colours of the whole grid."
         )
     cube = open_grid(store, subgrid=subgrid)
-    per_star = None if values or listed is None else listed.numbers("ebv")
-    reddening = (
-        photometry.ebv_nodes(per_star)
-        if per_star is not None
-        else values[0]
-        if len(values) == 1
-        else values or None
-    )
+    given |= axis_options.further_axes(cube)
+    reddening = _reddening(values, listed)
     if "flux" not in cube and "ebv" not in cube.dims and reddening is not None:
         stored = cube["ebv"].values if "ebv" in cube.coords else 0.0
         if np.all(np.asarray(reddening) == stored):
@@ -87,14 +89,9 @@ def command(
 
         with progress.computing("Synthesising"):
             save_grid(colours, str(output), overwrite=overwrite)
-        click.echo(
-            "\n".join(
-                [
-                    *photometry.remarks(colours),
-                    f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs),
-                ]
-            )
-        )
+        for line in photometry.remarks(colours):
+            click.echo(line)
+        click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
         return
     if values:
         given["ebv"] = values[0]
@@ -105,11 +102,18 @@ def command(
     _tabulate(colours, Stars.of(colours, given, listed), errors, output, overwrite)
 
 
+def _reddening(values: list[float], table: "StarTable | None") -> Any:
+    """The E(B-V) to synthesise at: those of --ebv, or else nodes that span the table's column, or None."""
+    if values:
+        return values[0] if len(values) == 1 else values
+    per_star = None if table is None else table.numbers("ebv")
+    return None if per_star is None else photometry.ebv_nodes(per_star)
+
+
 def _tabulate(colours: xr.Dataset, chosen: Stars, errors: bool, output: str | None, overwrite: bool) -> None:
-    results = [
-        call(chosen.parameters, bounds=chosen.bounds)
-        for call in (colours.dwp.interp, colours.dwp.error)[: 1 + errors]
-    ]
+    results = [colours.dwp.interp(chosen.parameters, bounds=chosen.bounds)]
+    if errors:
+        results.append(colours.dwp.error(chosen.parameters, bounds=chosen.bounds))
     with progress.computing("Synthesising"):
         results = list(dask.compute(*results))
     columns: dict[str, Any] = {}

@@ -64,7 +64,8 @@ def command(
     from ..tables.star_table import read_stars
 
     star_options.check_free(output, overwrite)
-    table, named = read_stars(path), photometry.system_names(systems)
+    table = read_stars(path)
+    named = photometry.system_names(systems)
     fixed = {name: _value(table, text or name) for name, text in star_options.pairs("--fix", fix).items()}
     priors = {
         name: tuple(_value(table, part) for part in text.split(","))
@@ -72,13 +73,11 @@ def command(
     }
     if any(len(moments) != 2 for moments in priors.values()):
         raise InputError("Give each --prior its mean and width, as in --prior logg=4.4,0.1.")
-    reddening = (
-        photometry.ebv_nodes(np.atleast_1d(fixed["ebv"]))
-        if "ebv" in fixed
-        else None
-        if max_ebv is None
-        else photometry.ebv_nodes([0, max_ebv])
-    )
+    reddening = None
+    if "ebv" in fixed:
+        reddening = photometry.ebv_nodes(np.atleast_1d(fixed["ebv"]))
+    elif max_ebv is not None:
+        reddening = photometry.ebv_nodes([0, max_ebv])
     if reddening is None and table.numbers("ebv") is not None:
         click.echo(
             "Note: the table's E(B-V) is not used. Pass --fix ebv to redden the models by it.", err=True
@@ -145,7 +144,7 @@ def _headings(table: "StarTable", labels: list[str], short: bool) -> dict[str, s
 
 
 def _note_near_misses(table: "StarTable", labels: list[str], headings: dict[str, str]) -> None:
-    """Letter case tells b-y from B-Y, so headings must match in it. Say where only that is amiss."""
+    """Point out headings that differ from an index only in case, which matters: b-y is not B-Y."""
     meant = [*labels, *(label.partition(":")[2] for label in labels)]
     meant += [form.format(heading) for heading in headings.values() for form in _ERROR_HEADINGS]
     for name in table.names:
@@ -166,15 +165,15 @@ def _errors(table: "StarTable", heading: str, observed: xr.DataArray, sigma: flo
 
 
 def _notes(result: xr.Dataset) -> list[str]:
+    """For each star: "ok", or the flags of its fit in words."""
     words = dict(
         zip(result.flag.attrs["flag_masks"], result.flag.attrs["flag_meanings"].split(), strict=True)
     )
     filled = np.broadcast_to(result.get(schema.FILLED, False), result.flag.shape)
-    return [
-        "; ".join(
-            [word.replace("_", " ") for bit, word in words.items() if flag & bit]
-            + ["uses filled models"] * bool(used)
-        )
-        or "ok"
-        for flag, used in zip(result.flag.values, filled, strict=True)
-    ]
+    notes = []
+    for flag, uses_filled in zip(result.flag.values, filled, strict=True):
+        remarks = [word.replace("_", " ") for bit, word in words.items() if flag & bit]
+        if uses_filled:
+            remarks.append("uses filled models")
+        notes.append("; ".join(remarks) or "ok")
+    return notes

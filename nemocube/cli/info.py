@@ -43,7 +43,9 @@ def _describe(heading: str, grid: xr.Dataset, full: bool) -> None:
     marks = [part.attrs.get(schema.SYNTHETIC) for part in (grid, *grid.data_vars.values())]
     if mark := next(filter(None, marks), None):
         click.secho(f"SYNTHETIC DATA: {printable(mark)}", fg="yellow")
-    section("Axes", [_axis(grid, str(dim)) for dim in sorted(grid.dims, key=lambda d: d not in schema.AXES)])
+    axes = schema.axes_of(grid)
+    axes_first = sorted(grid.dims, key=lambda dim: dim not in axes)
+    section("Axes", [_axis(grid, str(dim)) for dim in axes_first])
     scalars = [(name, coord) for name, coord in grid.coords.items() if not coord.ndim]
     section("At", [(name, f"{coord.values} {coord.attrs.get('units', '')}") for name, coord in scalars])
     section("Variables", [_variable(variable) for variable in grid.data_vars.values()])

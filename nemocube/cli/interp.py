@@ -10,13 +10,11 @@ import xarray as xr
 from .. import progress, schema, status
 from ..errors import InputError, warn
 from ..store.open import open_grid
-from . import options, star_options
+from . import axis_options, options, star_options
 from .star_options import STAR, Stars
 
-_TABLES = (".csv", ".ecsv", ".fits", ".fit", ".vot", ".votable", ".xml")
 
-
-@click.command("interp")
+@click.command("interp", cls=axis_options.CommandWithAxes)
 @click.argument("store")
 @star_options.parameter_options
 @click.option("--ebv", type=float, help="E(B-V), if the store has that axis.")
@@ -65,9 +63,14 @@ def command(
     The suffix of the output decides: .zarr, .nc, .nc4 and .netcdf get every variable, and .csv, .ecsv, .fits
     and .vot a table. Any other name gets a model file, or with --stars is a folder of them. Without an
     output, one star's model is printed.
+
+    Give any further axis of STORE as --NAME VALUE, such as --alpha 0.2, or as a column of the table.
     """
+    from ..tables.star_table import is_table_name
+
     star_options.check_free(output, overwrite)
     cube = open_grid(store, subgrid=subgrid)
+    given |= axis_options.further_axes(cube)
     chosen = Stars.of(cube, given, star_options.read_table(table))
     names = [
         name
@@ -79,7 +82,7 @@ def command(
     file_options = {"--format": format_, "--layers": layers, "--abundances": abundances}
     for_files = [option for option, value in file_options.items() if value]
     name = variable or ("structure" if for_files else str(names[0]))
-    as_table = name != "structure" or (output or "").lower().endswith(_TABLES)
+    as_table = name != "structure" or is_table_name(output or "")
     no_model_files = as_table or star_options.is_store(output)
     if name not in cube or (for_files and no_model_files):
         raise InputError(
@@ -141,15 +144,12 @@ def _tabulate(
     units = [f"{name} in {values.attrs['units']}"] if values.attrs.get("units") else []
     if chosen.table is None and name in ("structure", "flux"):
         star = ", ".join(f"{axis}={value:g}" for axis, value in chosen.parameters.items())
-        along = "log_tau_ross" if name == "structure" else "wavelength"
-        columns = {along: result[along].values} | (
-            star_options.by_label(values) if name == "structure" else {name: values.values}
-        )
-        units += (
-            [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
-            if name == "structure"
-            else ["wavelength in nm"]
-        )
+        if name == "structure":
+            columns = {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values)
+            units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
+        else:
+            columns = {"wavelength": result["wavelength"].values, name: values.values}
+            units.append("wavelength in nm")
         star_options.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)])
     elif len(dims) > 1:
         raise InputError(
@@ -180,11 +180,10 @@ def _write_models(
         write_model(result, output, overwrite=overwrite, **how)
         click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
     else:
-        notes, found = (
-            chosen.notes(cube, result),
-            result.structure.notnull().any(["depth", "quantity"]).values,
-        )
-        files = [f"star{i + 1:0{len(str(len(found)))}}.mod" if ok else "" for i, ok in enumerate(found)]
+        notes = chosen.notes(cube, result)
+        found = result.structure.notnull().any(["depth", "quantity"]).values
+        digits = len(str(len(found)))
+        files = [f"star{i + 1:0{digits}}.mod" if ok else "" for i, ok in enumerate(found)]
         Path(output).mkdir(parents=True, exist_ok=True)
         with progress.bar("Writing models", len(files)) as update:
             for i in np.flatnonzero(found):

@@ -20,7 +20,7 @@ STAR = "star"
 
 
 def parameter_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """--teff, --logg, --mh, --vmicro and --stars."""
+    """--teff, --logg, --mh, --vmicro and --stars. For further axes, see `axis_options`."""
     helps = ("Effective temperature in K.", "log g in cgs.", "[M/H] in dex.", "Microturbulence in km/s.")
     text = "A table of stars: CSV, ECSV, FITS or VOTable. An option above overrides its column."
     command = click.option("--stars", "table", metavar="TABLE", help=text)(command)
@@ -91,7 +91,8 @@ class Stars:
     def of(cls, cube: xr.Dataset, given: Mapping[str, float | None], table: "StarTable | None") -> "Stars":
         """Options come first, then the table's columns. An axis of one node needs neither."""
         parameters: dict[str, Any] = {axis: value for axis, value in given.items() if value is not None}
-        for axis in (*schema.AXES, "ebv"):
+        axes = schema.axes_of(cube)
+        for axis in (*axes, "ebv"):
             if axis not in cube.dims or axis in parameters:
                 continue
             if cube.sizes[axis] == 1 and (table is None or table.numbers(axis) is None):
@@ -102,9 +103,10 @@ class Stars:
                 low, high = cube[axis].min().item(), cube[axis].max().item()
                 raise InputError(f"--{axis} is needed: the grid runs from {low:g} to {high:g} in it.")
         if table is not None and not any(np.ndim(value) for value in parameters.values()):
+            # The options gave every value. Repeat one, so that each row of the table gets a result.
             first = next(iter(parameters))
             parameters[first] = xr.DataArray(np.full(len(table), parameters[first]), dims=STAR)
-        order = [axis for axis in (*schema.AXES, *parameters) if axis in parameters]
+        order = [axis for axis in (*schema.AXES, *axes, *parameters) if axis in parameters]
         return cls({axis: parameters[axis] for axis in order}, table)
 
     @property
@@ -126,10 +128,12 @@ class Stars:
             return list(notes)
         notes[~cube.dwp.covers(self.parameters).values] = "off the grid: a model is missing"
         for axis, value in self.parameters.items():
-            inside = xr.zeros_like(cube[axis], float).reset_coords(drop=True).dwp.covers({axis: value}).values
+            axis_alone = xr.zeros_like(cube[axis], float).reset_coords(drop=True)
+            inside = axis_alone.dwp.covers({axis: value}).values
             notes[np.broadcast_to(~inside, count)] = f"off the grid in {axis}"
             notes[np.broadcast_to(np.isnan(value), count)] = f"no {axis} given"
-        if lost := sum(note.startswith(("off", "no ")) for note in notes):
+        lost = sum(note.startswith(("off", "no ")) for note in notes)
+        if lost:
             click.echo(
                 f"Warning: {lost:,} of {count:,} stars have no result; the column note says why.", err=True
             )

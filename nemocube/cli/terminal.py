@@ -36,13 +36,15 @@ def nodes(values: Any) -> str:
     if values.dtype.kind not in "iuf":
         return ", ".join(map(str, values[:_MOST_LISTED])) + ", ..." * (values.size > _MOST_LISTED)
     parts: list[str] = []
-    steps, start = np.diff(values.astype(float)), 0
+    steps = np.diff(values.astype(float))
+    start = 0
     while start < values.size:
         if len(parts) == _MOST_LISTED // 2:
             return f"{values[0]:g} to {values[-1]:g}, uneven"
         even = np.isclose(steps[start:], steps[start : start + 1], rtol=1e-5, atol=0)
         run = even.size if even.all() else int(even.argmin())
-        run *= run > 2
+        if run < 3:  # so few equal steps are shorter when listed
+            run = 0
         parts.append(
             f"{values[start]:g}" + (f" to {values[start + run]:g} by {steps[start]:g}" if run else "")
         )

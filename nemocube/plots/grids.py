@@ -21,6 +21,14 @@ _LABELS = {
 _MOST_LINES = 12
 
 
+def _axis_label(axis: xr.DataArray) -> str:
+    if axis.name in _LABELS:
+        return _LABELS[str(axis.name)]
+    name = axis.attrs.get("long_name", axis.name)
+    units = axis.attrs.get("units")
+    return f"{name} ({units})" if units else str(name)
+
+
 def _pyplot() -> Any:
     return require("matplotlib.pyplot", "plot", "Plotting")
 
@@ -75,7 +83,7 @@ def _at(values: xr.DataArray, at: Mapping[str, Any], keep: Sequence[str]) -> xr.
     if left := [dim for dim in values.dims if dim not in (*at, *keep)]:
         remedy = (
             f"Pass a value, as in {left[0]}=..."
-            if left[0] in (*schema.AXES, "ebv")
+            if left[0] in (*schema.axes_of(values), "ebv")
             else "Select one with .sel()"
         )
         raise InputError(f"The plot needs a single {left[0]}. {remedy}.")
@@ -141,7 +149,7 @@ def missing_counts(grid: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Any:
     It takes and returns one axes for each stellar axis of the grid.
     """
     status = _status(grid)
-    dims = [dim for dim in schema.AXES if dim in status.dims]
+    dims = [dim for dim in schema.axes_of(grid) if dim in status.dims]
     if ax is None:
         ax = _pyplot().subplots(1, len(dims), figsize=(3.2 * len(dims), 3), layout="constrained")[1]
     for own, dim in zip(axes := np.atleast_1d(ax), dims, strict=True):
@@ -162,7 +170,7 @@ def missing_counts(grid: xr.Dataset | xr.DataArray, *, ax: Any = None) -> Any:
                     label=label,
                     color=color,
                 )
-        _axes(own, grid, f"Gaps by {dim}").set(xlabel=_LABELS[dim], ylabel="models")
+        _axes(own, grid, f"Gaps by {dim}").set(xlabel=_axis_label(grid[dim]), ylabel="models")
     if axes[0].containers:
         axes[0].legend(fontsize="small")
     return axes

@@ -49,7 +49,8 @@ def chunk_shape(dataset: xr.Dataset, name: Hashable, asked: Lengths) -> Shape:
     whole = tuple(max(1, size) for size in variable.shape)
     if is_small(name, variable.dims, variable.size, name in dataset.coords):
         return whole
-    lengths = dict(zip(variable.dims, _default_shape(variable, whole), strict=True))
+    default = _default_shape(variable, whole, schema.axes_of(dataset))
+    lengths = dict(zip(variable.dims, default, strict=True))
     shape = tuple(_within(asked.get(str(d), lengths[d]), n) for d, n in zip(lengths, whole, strict=True))
     if math.prod(shape) * variable.dtype.itemsize > _COMPRESSOR_BYTES:
         raise InputError(f"Chunks of {shape} values of {name!r} exceed 2 GB. Choose shorter ones.")
@@ -81,13 +82,13 @@ def block_shape(variable: xr.Variable, unit: Shape) -> Shape:
     )
 
 
-def _default_shape(variable: xr.Variable, whole: Shape) -> Shape:
+def _default_shape(variable: xr.Variable, whole: Shape, axes: Sequence[str]) -> Shape:
     values = _CHUNK_BYTES // variable.dtype.itemsize
     held = whole if variable.chunks is None else tuple(max(1, *lengths) for lengths in variable.chunks)
-    if not any(dim in schema.AXES for dim in variable.dims):
+    if not any(dim in axes for dim in variable.dims):
         limit = values if variable.chunks is None else _MOST_CHUNK_BYTES // variable.dtype.itemsize
         return _shrunk(held, limit)
-    shape = tuple(schema.node_chunks(variable.sizes).values())
+    shape = tuple(schema.node_chunks(variable.sizes, axes).values())
     if math.prod(shape) > values:
         return _shrunk(tuple(map(min, shape, held)), values)
     least = min(_LEAST_CHUNK_BYTES // variable.dtype.itemsize, variable.size // _MANY_CHUNKS)

@@ -129,7 +129,7 @@ def _entry(groups: dict[str, xr.Dataset], store: str) -> dict[str, Any]:
 
 
 def _axes(dataset: xr.Dataset) -> dict[str, list[float]]:
-    nodes = {axis: dataset[axis].values for axis in schema.AXES if axis in dataset.indexes}
+    nodes = {axis: dataset[axis].values for axis in schema.axes_of(dataset) if axis in dataset.indexes}
     return {
         axis: values.astype(float).tolist()
         for axis, values in nodes.items()

@@ -4,20 +4,15 @@ import re
 
 import numpy as np
 
+from .. import schema
 from ..formats.model import Floats
 from ..formats.text import PLAIN
 
-# Parameter -> its spellings, in lower case and without punctuation.
-_SPELLINGS = {
-    "teff": "teff teffk temperature effectivetemperature temp steff stteff teffgspphot teffgspspec",
-    "log_teff": "logteff logte logt lgteff log10teff",
-    "logg": "logg log10g lgg gravity surfacegravity logsurfacegravity stlogg logggspphot logggspspec",
-    "mh": "mh feh meh metallicity met stmet mhgspphot mhgspspec",
-    "vmicro": "vmicro vmic vturb vt xi \u03be \u03bet xit microturbulence micro",
-    "ebv": "ebv ebminusv reddening",
+# Spellings of what is no row of the table of axes, in lower case and without punctuation.
+_OTHER_SPELLINGS = {
+    "log_teff": ("logte", "logt", "lgteff", "log10teff"),
+    "ebv": ("ebminusv", "reddening"),
 }
-_PARAMETER = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-PARAMETERS = ("teff", "logg", "mh", "vmicro", "ebv")
 # Headings whose letters would pass for a parameter: the error of B-V, an H magnitude, and Tycho's V.
 _LOOKALIKES = re.compile(r"e_[Bb]-[Vv]|e_BV|[mM]_?H(?<!MH)(?<!M_H)|VT|V_T")
 _WITH_UNIT = (
@@ -26,7 +21,8 @@ _WITH_UNIT = (
     r"(.+?)\s*/\s*(.+)",
     r"(.+?)[ _](k?K|km/?s|dex|cgs|mag)",
 )
-_NO_UNIT = re.compile("err|unc|sig|min|max|low|up|flag|ref|src|source")  # as in Teff (error)
+# Words in the place of a unit that make the column something else, as in "Teff (error)".
+_NO_UNIT = re.compile("err|unc|sig|min|max|low|up|flag|ref|src|source")
 
 # Parameter -> unit, reduced as in _plain_unit -> (factor, offset).
 _SAME = (1.0, 0.0)
@@ -40,10 +36,26 @@ _UNITS = {
 }
 
 
+def is_parameter(name: str) -> bool:
+    """Whether a column of this name is also looked for under other spellings."""
+    return name in schema.AXIS_TABLE or name == "ebv"
+
+
+def _letters(heading: str) -> str:
+    """A heading in lower case, without punctuation or LaTeX's font commands."""
+    return re.sub(r"\\rm|\\mathrm|[\W_]", "", heading.lower())
+
+
 def _spelled(heading: str) -> str | None:
+    """The parameter that a heading without a unit names, if any."""
     if _LOOKALIKES.fullmatch(heading):
         return None
-    return _PARAMETER.get(re.sub(r"\\rm|\\mathrm|[\W_]", "", heading.lower()))
+    spellings = _OTHER_SPELLINGS | {name: axis.spellings for name, axis in schema.AXIS_TABLE.items()}
+    letters = _letters(heading)
+    for name, words in spellings.items():
+        if any(letters == _letters(word) for word in (name, *words)):
+            return name
+    return None
 
 
 def parameter_of(heading: str) -> tuple[str | None, str]:
@@ -61,14 +73,20 @@ def parameter_of(heading: str) -> tuple[str | None, str]:
 
 
 def _plain_unit(unit: str) -> str:
+    """One spelling for a unit: "km s^-1" becomes "km/s", and "log(cm/s2)" becomes "cm/s2"."""
     plain = unit.translate(PLAIN).lower().replace("\u00b2", "2").replace("\u207b", "-").replace("\u00b9", "1")
     plain = re.sub(r"log10|log|dex|[\s()\[\]{}*^.']", "", plain)
     return re.sub(r"s-(\d)", r"/s\1", plain).removesuffix("1").strip("-")
 
 
+def _units_of(name: str) -> dict[str, tuple[float, float]]:
+    """The units that a parameter may come in. An axis without conversions takes only its own."""
+    return _UNITS.get(name) or {_plain_unit(schema.axis_row(name).units): _SAME}
+
+
 def is_unit(name: str, unit: str) -> bool:
     """Whether a text is a unit of this parameter, or none at all."""
-    return not _plain_unit(unit) or _plain_unit(unit) in _UNITS[name]
+    return not _plain_unit(unit) or _plain_unit(unit) in _units_of(name)
 
 
 def is_plain(heading: str, unit: str) -> bool:
@@ -84,5 +102,7 @@ def converted(values: Floats, name: str, unit: str) -> Floats:
     if name == "log_teff" or (name == "teff" and re.match(r"log|dex", unit.strip().lower())):
         with np.errstate(over="ignore"):
             return 10**values
-    factor, offset = _UNITS[name].get(_plain_unit(unit), _SAME)
-    return values / round(1 / factor) if factor < 1 else values * factor + offset
+    factor, offset = _units_of(name).get(_plain_unit(unit), _SAME)
+    if factor < 1:
+        return values / round(1 / factor)  # 1000 is exact in binary, and 0.001 is not
+    return values * factor + offset

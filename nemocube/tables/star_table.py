@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import schema
 from ..errors import FormatError, InputError, StoreError
 from ..formats.model import Damaged, Floats
 from ..paths import write_whole
@@ -53,10 +54,10 @@ class StarTable:
     def numbers(self, name: str) -> Floats | None:
         """One column as float64, with NaN for empty cells, or None if the table lacks it.
 
-        "teff", "logg", "mh", "vmicro" and "ebv" are found under their usual spellings, and come in
+        The axes in `schema.AXIS_TABLE` and "ebv" are found under their usual spellings, and come in
         the cube's units. Any other name must match a heading exactly.
         """
-        if name not in star_names.PARAMETERS:
+        if not star_names.is_parameter(name):
             index = self._only([i for i, heading in enumerate(self.names) if heading == name], name)
             if index is None:
                 return None
@@ -79,9 +80,11 @@ class StarTable:
 
     def _parameter(self, index: int, kind: str, unit: str) -> Floats:
         if not star_names.is_unit(kind, unit):
+            remedy = "Give Teff in K, log g in cgs, [M/H] in dex, microturbulence in km/s and E(B-V) in mag."
+            if kind in schema.AXIS_TABLE and kind not in schema.AXES:
+                remedy = f"Give {kind} in {schema.AXIS_TABLE[kind].units or 'plain numbers'}."
             raise FormatError(
-                f"{self.source}: {unit!r} is not a known unit for the column {self.names[index]!r}. "
-                "Give Teff in K, log g in cgs, [M/H] in dex, microturbulence in km/s and E(B-V) in mag."
+                f"{self.source}: {unit!r} is not a known unit for the column {self.names[index]!r}. {remedy}"
             )
         in_kelvin = kind == "teff" and star_names.is_plain(kind, unit)
         values = star_names.converted(self._values(index, thousands=in_kelvin), kind, unit)
@@ -123,6 +126,11 @@ def _cells(column: Any) -> list[str]:
     text = np.char.decode(data, "utf-8", "replace") if data.dtype.kind == "S" else data
     empty = np.ma.getmaskarray(column) | (np.isnan(data) if data.dtype.kind == "f" else False)
     return ["" if hidden else str(value) for value, hidden in zip(text, empty.tolist(), strict=True)]
+
+
+def is_table_name(name: str) -> bool:
+    """Whether a file's suffix says that it is a table. That of plain text does not: it may be a model."""
+    return name.lower().endswith(tuple(suffix for suffix in _FORMATS if suffix != ".txt"))
 
 
 def read_stars(path: str | os.PathLike[str]) -> StarTable:

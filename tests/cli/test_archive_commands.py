@@ -35,6 +35,7 @@ def test_info_shows_axes_variables_counts_and_sources():
     grid = cube().assign_attrs(references="First source\nSecond source", title="Clear\x1b[2J")
     grid["status"][8, 5] = schema.Status.FILLED_DIRECT
     grid["flux_status"] = grid.status.where(grid.mh == 0, 0)
+    grid["flux"] = grid.flux.where(grid.mh == 0)
     nc.save_grid(grid, "a.zarr")
     shown = run("info", "a.zarr")
     for expected in (
