@@ -20,9 +20,11 @@ _SAMPLE_ROWS = 200
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 _EMPTY = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "...", "\u2026", "\u2014", "?"}
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+# A number with a thousands separator, such as 5,777 or 5 777.5.
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,. '])\d{3}(?:(?!\1)[.,]\d+)?", re.ASCII)
+# The heading of a band or colour index, such as uvby:b-y.
 _LABEL = re.compile(r"[a-z]\w*:[^\s,;|]+")
-# Signed numbers and sexagesimal angles start like formulas, and must stay as they are.
+# What a spreadsheet would run as a formula. Signed numbers and sexagesimal angles only start like one.
 _FORMULA = re.compile(r"\s*(?:[=@]|[-+](?![-\d\s.,:dhms\u00b0'\"]*$))")
 
 
@@ -61,7 +63,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     lines = (
         line.replace('"', "") if line.startswith("#") and line.count('"') % 2 else line for line in lines
     )
-    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
@@ -80,11 +83,20 @@ def _as_header(cells: list[str]) -> list[str]:
     return [names[0].lstrip("# "), *names[1:]]
 
 
-def _header(rows: list[Row], delimiter: str) -> tuple[tuple[bool, float, bool, float], int, list[str]]:
+class _Score(NamedTuple):
+    """How much a row looks like the header. Scores compare field by field, from the first."""
+
+    splits: bool  # it heads all columns, and there are several
+    known_names: float  # how many of its names are parameters or colour indices; a half less in a comment
+    heads_all_columns: bool
+    regular_rows: float  # the share of rows that have the commonest number of cells
+
+
+def _header(rows: list[Row], delimiter: str) -> tuple[_Score, int, list[str]]:
     """The row most like a header: how good it is, its line and its names."""
     widths = Counter(len(cells) for _, cells in rows if not cells[0].startswith("#"))
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    best = (False, -1.0, False, 0.0), 0, [""]
+    best = _Score(False, -1.0, False, 0.0), 0, [""]
     for line, cells in rows:
         names = _as_header(cells)
         if delimiter == " " and names[0] == "#" and len(names) == width + 1:
@@ -94,7 +106,8 @@ def _header(rows: list[Row], delimiter: str) -> tuple[tuple[bool, float, bool, f
         whole = len(names) >= width and sum(map(bool, names)) >= min(2, width)
         is_data = not known and (any(map(is_number, names)) or not re.search(r"[^\W\d]", "".join(names)))
         if not is_data and not (is_comment and (not known or len(names) != width)):
-            score = whole and width > 1, known - is_comment * 0.5, whole, count / max(1, widths.total())
+            regular_rows = count / max(1, widths.total())
+            score = _Score(whole and width > 1, known - is_comment * 0.5, whole, regular_rows)
             best = max(best, (score, line, names), key=lambda found: found[0])
         if is_data and whole and not is_comment and best[1]:
             break
@@ -103,6 +116,7 @@ def _header(rows: list[Row], delimiter: str) -> tuple[tuple[bool, float, bool, f
 
 def _layout(text: str) -> tuple[str, int, list[str]]:
     """The delimiter, and the line and names of the header."""
+    # Excel may state the delimiter in a first line such as "sep=;".
     stated = re.match(r'"?sep=(.)"?[ \t,;]*[\r\n]', text)
     found = []
     for delimiter in stated[1] if stated and stated[1] in _DELIMITERS else _DELIMITERS:
@@ -110,14 +124,24 @@ def _layout(text: str) -> tuple[str, int, list[str]]:
             sample = list(islice(_rows(text, delimiter), bool(stated), _SAMPLE_ROWS))
         except Damaged:
             continue
-        (split, known, *rest), line, names = _header(sample, delimiter)
-        # Blanks part the words of any title, so they come last among equals.
-        found.append(
-            ((max(known, 0) >= 0.5, split and delimiter != " ", known, split, *rest), delimiter, line, names)
+        score, line, names = _header(sample, delimiter)
+        has_known_name = score.known_names >= 0.5
+        # Blanks also separate the words of a title, so another delimiter that splits the rows is preferred.
+        splits_without_blanks = score.splits and delimiter != " "
+        rank = (
+            has_known_name,
+            splits_without_blanks,
+            score.known_names,
+            score.splits,
+            score.heads_all_columns,
+            score.regular_rows,
         )
-    if not found or not (best := max(found, key=lambda candidate: candidate[0]))[2]:
+        if line:
+            found.append((rank, delimiter, line, names))
+    if not found:
         raise Damaged("it has no header row; put names such as teff,logg,mh above the numbers")
-    return best[1:]
+    _, delimiter, line, names = max(found, key=lambda candidate: candidate[0])
+    return delimiter, line, names
 
 
 def parse(text: str) -> TextTable:
@@ -155,6 +179,7 @@ def parse(text: str) -> TextTable:
 
 
 def _is_decoration(cells: list[str], names: list[str]) -> bool:
+    """Whether a row is no star: a comment, a ruled line, a Markdown fence or the header again."""
     first = cells[0].lstrip()
     if first.startswith("```"):
         return True
@@ -169,6 +194,7 @@ def _is_decoration(cells: list[str], names: list[str]) -> bool:
 
 
 def _is_units(cells: list[str], names: list[str]) -> bool:
+    """Whether a row gives the units of the parameters above it, and no number."""
     parameters = (headings.parameter_of(name)[0] for name in names)
     stated = [
         (name, cell) for name, cell in zip(parameters, cells, strict=True) if name and not is_empty(cell)
