@@ -19,6 +19,8 @@ MOVED = {
     "dwp.gaps": "dwp.gaps.fill",
     "dwp.patches": "dwp.gaps.by_chunk",
     "dwp.request": "dwp.apply",
+    "dwp.request:_zeroed": "dwp.released_recipes:zeroed",
+    "dwp.request:kept_physical": "dwp.released_recipes:kept_physical",
     "dwp.roughness": "dwp.core.roughness",
     "ordering": "parallel.ordering",
     "store.blocks": "models.parse_blocks",

@@ -1,4 +1,7 @@
-"""From a labelled cube and a user's stars to the arrays of `engine` or `blocks`, and back to labels."""
+"""The four steps of an interpolation: parse the stars, find the weights, apply them, label the result.
+
+`interp.interp` shows them in order. The arithmetic itself is in `core`, which takes plain arrays.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +21,7 @@ from .core import evaluate, non_negative
 from .gaps import fill_record
 from .labels import choose, holds_values, layout, sorted_axes
 from .stars import Query, parse, with_axes
-from .weights import Axis, Floats
+from .weights import ArrayFunction, Axis, Bools, Floats, Order
 
 _OUTPUT = "__output__"
 
@@ -36,17 +39,39 @@ class Request:
 
 @dataclass(frozen=True)
 class Operation:
-    """What to work out at each star. `kernel(axis names)` gives a function like `engine.interpolate`."""
+    """What to work out at each star.
 
-    kernel: Callable[[Sequence[Hashable]], Callable[..., Floats]]
+    Attributes:
+        kernel: Gives the function to run on a variable's array, from the names of its axes.
+        outputs: How many results that function gives for each star and value.
+        reach: How many nodes beyond a cell's corners it reads.
+        sloped: The axes along which it reads a node's neighbours even for a star on that node.
+        gives_models: Whether the result is a model, and not a derivative or an error.
+        method: That of the interpolant, if the outputs are its values or derivatives.
+    """
+
+    kernel: Callable[[Sequence[Hashable]], ArrayFunction]
     outputs: int = 1
     reach: int = 1
     sloped: frozenset[Hashable] = frozenset()
     gives_models: bool = False
-    method: str | None = None  # of the interpolant, if the outputs are its values or derivatives
+    method: str | None = None
 
 
-def prepare(cube: xr.Dataset, indexers: Mapping[Hashable, Any], bounds: str, space: str) -> Request:
+@dataclass(frozen=True)
+class Weights:
+    """How the nodes count at each star. This follows from coordinates and flags, without any model's values.
+
+    The 4^d numbers a star would often outgrow the result, so the kernel forms them as it goes, from the
+    tables of `weights.Axis`. `on_filled` tells which stars give weight to a filled node.
+    """
+
+    operation: Operation
+    on_filled: xr.Variable | None
+
+
+def parse_stars(cube: xr.Dataset, indexers: Mapping[Hashable, Any], bounds: str, space: str) -> Request:
+    """Step 1: the stars as plain numbers in the axes' units, checked against the ends of the axes."""
     choose("bounds", bounds, ("raise", "nan", "extrapolate"))
     choose("space", space, ("auto", "linear"))
     if not indexers:
@@ -72,51 +97,143 @@ def _bounded(name: Hashable, point: xr.Variable, axis: Axis, bounds: str) -> xr.
     return point if checked is data else xr.Variable(point.dims, checked)
 
 
-def derivatives(orders: Sequence[Mapping[Hashable, int]], method: str) -> Operation:
-    """The operation that gives one output for each mapping of axis to order."""
+prepare = parse_stars
 
-    def kernel(names: Sequence[Hashable]) -> Callable[..., Floats]:
+
+def find_weights(request: Request, orders: Sequence[Mapping[Hashable, int]], method: str) -> Weights:
+    """Step 2: the weights for one output for each mapping of axis to order of derivative."""
+    operation = derivatives(orders, method)
+    return Weights(operation, used_filled(request, operation))
+
+
+def apply_weights(request: Request, weights: Weights) -> dict[Hashable, xr.Variable]:
+    """Step 3: the outputs for each data variable along the stars' axes. Lazy if values or stars are."""
+    cube = request.cube
+    return {
+        name: apply_to(request, variable, weights.operation, name)
+        for name, variable in cube.variables.items()
+        if name in cube.data_vars
+        and not request.query.axes.keys().isdisjoint(variable.dims)
+        and holds_values(name, variable, cube)
+    }
+
+
+def label_result(
+    request: Request, weights: Weights, results: Mapping[Hashable, xr.Variable], history: str
+) -> xr.Dataset:
+    """Step 4: the results with the stars' coordinates, the cube's other labels, and the flags."""
+    cube = request.cube
+    axes = request.query.axes.keys()
+    gives_models = weights.operation.gives_models
+    data: dict[Hashable, xr.Variable] = {}
+    coords = dict(request.query.labels)
+    for name, variable in cube.variables.items():
+        is_constant = axes.isdisjoint(variable.dims)
+        if name in results:
+            data[name] = results[name]
+        elif name in cube.data_vars:
+            if is_constant and gives_models:
+                data[name] = variable
+        elif is_constant:
+            coords[name] = variable
+        elif name not in axes and holds_values(name, variable, cube):
+            coords[name] = only_output(apply_to(request, variable, derivatives([{}], "dwp")))
+    coords.pop(UNPHYSICAL, None)
+    if gives_models:
+        coords |= physical.flags_of(cube, data)
+    if weights.on_filled is not None:
+        coords[status.name_for(cube, FILLED)] = weights.on_filled
+    coords |= request.asked.points
+    indexes = {name: index for name, index in cube.xindexes.items() if name in coords and name not in axes}
+    for name, variable in coords.items():
+        if variable.dims == (name,) and name not in indexes and variable.chunks is None:
+            indexes[name] = xr.indexes.PandasIndex.from_variables({name: variable}, options={})
+            coords |= indexes[name].create_variables({name: variable})
+    result = xr.Coordinates(coords | data, indexes).to_dataset().reset_coords(list(data))  # the quickest way
+    result.attrs = schema.with_history(cube.attrs, history)
+    return result
+
+
+@dataclass(frozen=True)
+class _Derivatives:
+    """The interpolant's derivatives. The `zero` outputs are along an axis that the variable lacks."""
+
+    orders: list[Order]
+    method: str
+    zero: list[int]
+
+    def __call__(
+        self, axes: Sequence[Axis], values: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
+    ) -> Floats:
+        out = evaluate.interpolate(axes, values, log, coords, threads, orders=self.orders, method=self.method)
+        if self.zero:
+            out[self.zero] *= 0  # NaN stays NaN
+        return out
+
+
+def derivatives(orders: Sequence[Mapping[Hashable, int]], method: str) -> Operation:
+    """The operation that gives one output for each mapping of axis to order. `{}` is the value itself."""
+
+    def kernel(names: Sequence[Hashable]) -> ArrayFunction:
         own = [tuple(order.get(name, 0) for name in names) for order in orders]
-        function = partial(evaluate.interpolate, orders=own, method=method)
-        constant = [
-            i for i, order in enumerate(orders) if any(n and k not in names for k, n in order.items())
-        ]
-        return partial(_zeroed, function, constant) if constant else function
+        zero = [i for i, order in enumerate(orders) if any(n and k not in names for k, n in order.items())]
+        return _Derivatives(own, method, zero)
 
     sloped = frozenset(name for order in orders for name, n in order.items() if n)
-    return Operation(kernel, len(orders), int(method == "dwp"), sloped, not sloped, method)
+    reach = 1 if method == "dwp" else 0
+    return Operation(kernel, len(orders), reach, sloped, gives_models=not sloped, method=method)
 
 
-def _zeroed(function: Callable[..., Floats], outputs: list[int], *args: Any) -> Floats:
-    """For a variable that does not vary along an axis, whose derivative is therefore zero."""
-    out = function(*args)
-    out[outputs] *= 0
-    return out
+@dataclass
+class _BlockSteps:
+    """All that is done to one block of a variable's values. A step that is None is left out."""
 
+    kernel: ArrayFunction
+    rules: physical.Rules | None = None
+    never_negative: Bools | None = None
+    value_kernel: ArrayFunction | None = None  # for the value itself, if `kernel` gives derivatives
+    guard: coverage.Guard | None = None
 
-def kept_physical(function: Callable[..., Floats], rules: physical.Rules, *args: Any) -> Floats:
-    """Run an interpolation, and straighten the profiles that fall where those of the cell's corners rise."""
-    axes, values, _, coords, *threads = args
-    out = function(*args)
-    broken = rules.broken(out[0], *threads)
-    if not broken.any():
+    def __call__(
+        self, axes: Sequence[Axis], values: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
+    ) -> Floats:
+        out = self.kernel(axes, values, log, coords, threads)
+        if self.rules is not None:
+            keep_rising(out[0], self.rules, axes, values, coords, threads)
+        if self.never_negative is not None:
+            marks = self.never_negative & ~log  # in log space, only a negative corner gives a negative result
+            if marks.any():
+                plain = self.value_kernel(axes, values, log, coords, threads) if self.value_kernel else out
+                non_negative.cut_off(out, plain[0, ...], marks, axes, values, coords)
+        if self.guard is not None:
+            self.guard.check(out, axes, values, coords)
         return out
+
+
+def keep_rising(
+    results: Floats,
+    rules: physical.Rules,
+    axes: Sequence[Axis],
+    values: Floats,
+    coords: Sequence[Floats],
+    threads: int = 1,
+) -> None:
+    """Straighten, in place, the interpolated profiles that fall where those of the cell's corners rise."""
+    broken = rules.broken(results, threads)
+    if not broken.any():
+        return
     shape = np.broadcast_shapes(*(x.shape for x in coords))
     stars = broken.reshape(*shape, -1).any(axis=-1)
-    models, points = out[0][stars], [np.broadcast_to(x, shape)[stars] for x in coords]
+    points = [np.broadcast_to(x, shape)[stars] for x in coords]
     box = [evaluate.bounding_box(axis, x, 0, False) for axis, x in zip(axes, points, strict=True)]
-    near, rises = (
-        [axis.crop(s.start, s.stop) for axis, s in zip(axes, box, strict=True)],
-        rules.rises(values[tuple(box)]),
-    )
+    near = [axis.crop(part.start, part.stop) for axis, part in zip(axes, box, strict=True)]
     inside = [np.clip(x, axis.nodes[0], axis.nodes[-1]) for axis, x in zip(near, points, strict=True)]
-    linear = np.zeros(rises.shape[len(axes) :], bool)
-    rules.straighten(
-        models,
-        evaluate.interpolate(near, rises, linear, inside, orders=[(0,) * len(axes)], method="linear")[0],
-    )
-    out[0][stars] = models
-    return out
+    rises = rules.rises(values[tuple(box)])
+    no_log = np.zeros(rises.shape[len(axes) :], bool)
+    mean_rises = evaluate.interpolate(near, rises, no_log, inside, orders=[(0,) * len(axes)], method="linear")
+    models = results[stars]
+    rules.straighten(models, mean_rises[0])
+    results[stars] = models
 
 
 def _guard(request: Request, name: Hashable, names: list[Hashable], values: Any) -> coverage.Guard:
@@ -134,7 +251,7 @@ def _guard(request: Request, name: Hashable, names: list[Hashable], values: Any)
     if known is not None and not alone and not known.values.any():
         return coverage.Guard(axes, what, None, False)
     # A task must see all of a node's values to know that it is missing.
-    kept = [dim for dim in variable.dims if dim in schema.AXES and dim not in names]
+    kept = [dim for dim in schema.axes_of(cube) if dim in variable.dims and dim not in names]
     can_look = all(len(variable.chunksizes[dim]) == 1 for dim in kept)
     if known is not None:
         present = np.asarray(
@@ -157,7 +274,7 @@ def _is_incidental(cube: xr.Dataset, name: Hashable, names: list[Hashable]) -> b
     )
 
 
-def apply(
+def apply_to(
     request: Request, variable: xr.Variable, operation: Operation, name: Hashable | None = None
 ) -> xr.Variable:
     """The operation's outputs along a leading dim. Only the cube's own variables, given by `name`, are
@@ -165,46 +282,46 @@ def apply(
     """
     query = request.query
     names = [axis for axis in query.axes if axis in variable.dims]
-    axes, coords = [query.axes[axis] for axis in names], query.coords(names)
+    axes = [query.axes[axis] for axis in names]
+    coords = query.coords(names)
     order, values, log, rules = layout(
         request.cube, variable, names, "linear" if name is None else request.space
     )
-    function = operation.kernel(names)
-    if rules is not None and operation.gives_models:
-        function = partial(kept_physical, function, rules)
+    steps = _BlockSteps(operation.kernel(names))
+    if operation.gives_models:
+        steps.rules = rules
     if name is not None and operation.method is not None and request.space == "auto":
         marks = physical.never_negative(request.cube, name, order[len(names) :])
         if (marks & ~log).any():
-            value = None if operation.gives_models else derivatives([{}], operation.method).kernel(names)
-            function = partial(non_negative.cut_off, function, value, marks)
+            steps.never_negative = marks
+            if not operation.gives_models:
+                steps.value_kernel = derivatives([{}], operation.method).kernel(names)
             values = non_negative.with_whole_marks(values, marks)
-    lazy_stars, lazy_values = (
-        not all(isinstance(x, np.ndarray) for x in coords),
-        not isinstance(values, np.ndarray),
-    )
+    lazy_stars = not all(isinstance(x, np.ndarray) for x in coords)
+    lazy_values = not isinstance(values, np.ndarray)
     if name is not None and request.bounds != "nan":
         guard = _guard(request, name, names, values)
         if guard.present is not None and lazy_values and not lazy_stars:
             coverage.require_models(guard.axes, guard.present, coords, guard.what)
-        function = partial(guard, function)
+        steps.guard = guard
         if guard.look and lazy_values:
             values = values.rechunk(dict.fromkeys(range(len(names), values.ndim), -1))
     if lazy_stars or lazy_values:
         from .core import lazy
 
         sloped = tuple(axis in operation.sloped for axis in names)
-        out: Any = lazy.run(
-            lazy.Job(function, operation.outputs, operation.reach, sloped), axes, values, log, coords
-        )
+        job = lazy.ChunkJob(steps, operation.outputs, operation.reach, sloped)
+        out: Any = lazy.run(job, axes, values, log, coords)
     else:
-        out = function(axes, values, log, coords, default_threads())
+        out = steps(axes, values, log, coords, default_threads())
     found = [_OUTPUT, *query.dims_of(names), *order[len(names) :]]
     placed = (own for dim in variable.dims for own in (query.points[dim].dims if dim in names else [dim]))
     dims = [_OUTPUT, *dict.fromkeys(placed)]
     return xr.Variable(dims, out.transpose([found.index(dim) for dim in dims]), variable.attrs)
 
 
-def first(variable: xr.Variable) -> xr.Variable:
+def only_output(variable: xr.Variable) -> xr.Variable:
+    """The first output of `apply_to`, without the dim of the outputs."""
     return xr.Variable(variable.dims[1:], variable.data[0, ...], variable.attrs)
 
 
@@ -222,41 +339,5 @@ def used_filled(request: Request, operation: Operation) -> xr.Variable | None:
     where = np.flatnonzero(filled.values)
     marks.flat[where] = 2 + np.sin(where * 1.0)  # unequal, so that no two weights cancel
     marks[~status.any_model(request.cube, filled.dims)] = np.nan
-    result = apply(request, xr.Variable(filled.dims, marks), operation)
+    result = apply_to(request, xr.Variable(filled.dims, marks), operation)
     return xr.Variable(result.dims[1:], (abs(result.data) > 0).any(axis=0), FILLED_ATTRS)
-
-
-def assemble(
-    request: Request,
-    operation: Operation,
-    finish: Callable[[xr.Variable], xr.Variable],
-    weights: Operation,
-    step: str,
-) -> xr.Dataset:
-    """Apply an operation to each variable and label the result. `weights` tells which nodes take part."""
-    cube, query, axes = request.cube, request.query, request.query.axes.keys()
-    data: dict[Hashable, xr.Variable] = {}
-    coords = dict(query.labels)
-    for name, variable in cube.variables.items():
-        is_data = name in cube.data_vars
-        if axes.isdisjoint(variable.dims):
-            if operation.gives_models or not is_data:
-                (data if is_data else coords)[name] = variable
-        elif is_data and holds_values(name, variable, cube):
-            data[name] = finish(apply(request, variable, operation, name))
-        elif name not in axes and holds_values(name, variable, cube):
-            coords[name] = first(apply(request, variable, derivatives([{}], "dwp")))
-    coords.pop(UNPHYSICAL, None)
-    if operation.gives_models:
-        coords |= physical.flags_of(cube, data)
-    if (filled := used_filled(request, weights)) is not None:
-        coords[status.name_for(cube, FILLED)] = filled
-    coords |= request.asked.points
-    indexes = {name: index for name, index in cube.xindexes.items() if name in coords and name not in axes}
-    for name, variable in coords.items():
-        if variable.dims == (name,) and name not in indexes and variable.chunks is None:
-            indexes[name] = xr.indexes.PandasIndex.from_variables({name: variable}, options={})
-            coords |= indexes[name].create_variables({name: variable})
-    result = xr.Coordinates(coords | data, indexes).to_dataset().reset_coords(list(data))  # the quickest way
-    result.attrs = schema.with_history(cube.attrs, step)
-    return result

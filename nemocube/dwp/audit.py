@@ -1,4 +1,8 @@
-"""Ranking a grid's models by how suspect they are."""
+"""Rank a grid's models by how suspect they are.
+
+There are three tests: how far a model lies from what its neighbours predict, whether its flux integrates
+to sigma Teff^4, and whether its structure is physical.
+"""
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
@@ -34,7 +38,7 @@ _ATTRS = {
 def _block_score(
     nodes: Sequence[Floats], log: Bools, spectrum: bool, core: tuple[slice, ...], values: Any
 ) -> Floats:
-    """(*nodes): the worst root mean square of (*nodes, group, column) values' departures."""
+    """For each node of (*nodes, quantity, depth) values, the rms departure of its worst quantity."""
     z = outliers.departures(nodes, values, log, core)
     if spectrum:
         z[~(values[core] > _BRIGHT * np.fmax.reduce(values[core], axis=-1, keepdims=True))] = np.nan
@@ -107,7 +111,7 @@ def _flux_ratio(cube: xr.Dataset) -> xr.Variable | None:
 def _rank(
     rows: Any, shape: tuple[int, ...], axes: int, residual: Floats, ratio: Floats, broken: Floats
 ) -> Floats:
-    """(5, rank): the flat node, its score and its three tests, from the worst on."""
+    """Five rows, with the worst model first: its flat index, its score, and its three tests."""
     shared = np.zeros(shape, bool)
     for a in range(axes):
         lines, near = np.moveaxis(broken > 0, a, 0), np.moveaxis(shared, a, 0)
@@ -136,6 +140,7 @@ def _broken(cube: xr.Dataset) -> xr.Variable:
 
 
 def audit(cube: xr.Dataset, dims: Iterable[Hashable] | None) -> xr.Dataset:
+    """A table of the models along `rank`, the most suspect first."""
     dims = grid_dims(cube, dims)
     cube = sorted_axes(cube, dims)[0]
     names = model_names(cube, dims)

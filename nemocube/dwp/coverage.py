@@ -1,17 +1,17 @@
 """Which points a grid can answer, and errors that say why it cannot answer the others."""
 
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import OutOfGridError
-from .core import evaluate
-from .weights import Axis, Bools, Floats
+from .weights import NEAR, ArrayFunction, Axis, Bools, Floats, Ints
 
 _SKIP = 'Pass bounds="nan" to skip such points'
+_BINS = 1 << 13  # of the look-up table that places many points along an axis
 
 
 def within_bounds(x: Floats, name: Hashable, axis: Axis, bounds: str) -> Floats:
@@ -38,12 +38,45 @@ def within_bounds(x: Floats, name: Hashable, axis: Axis, bounds: str) -> Floats:
     )
 
 
+def _half_steps(axis: Axis, x: Floats) -> Ints:
+    """Where points lie along an axis: 2i on node i, and 2i + 1 between it and the next."""
+    if x.size < 4 * _BINS or len(axis) == 1:
+        first, last = axis.span(x, 0, False)
+        return np.asarray(first + last)
+    # A search for each of many points is slow. Look them up in equal bins, and search only near nodes.
+    edges, width = np.linspace(axis.nodes[0], axis.nodes[-1], _BINS + 1, retstep=True)
+    margin = 2 * NEAR * np.diff(axis.nodes).min() + width / 100
+    nodes_below = axis.nodes.searchsorted(edges[:-1] - margin)
+    holds_node = axis.nodes.searchsorted(edges[1:] + margin) > nodes_below
+    by_bin = np.where(holds_node, -1, 2 * nodes_below - 1)
+    bins = np.fmin(np.fmax((x - edges[0]) / width, 0), _BINS - 1)
+    steps = by_bin[bins.astype(np.intp)]
+    near_node = steps < 0
+    first, last = axis.span(x[near_node], 0, False)
+    steps[near_node] = first + last
+    return steps
+
+
 def covered(axes: Sequence[Axis], present: Bools, coords: Sequence[Floats]) -> Bools:
-    """Which points inside the axes have a model at every corner of their cell."""
-    marks, value = np.where(present, 0.0, np.nan), [(0,) * len(axes)]
-    return ~np.isnan(
-        evaluate.interpolate(axes, marks, np.array(False), coords, orders=value, method="linear")[0]
-    )
+    """Which points have a model at every corner of their cell, by the (*nodes, ...) mask `present`.
+
+    Along an axis where a point lies on a node, it needs that node alone. NaN is not covered.
+    """
+    shape = np.broadcast_shapes(*(x.shape for x in coords))
+    others = present.shape[len(axes) :]
+    if 0 in shape:
+        return np.zeros(shape + others, bool)
+    usable = present  # becomes: for each node, edge, face and cell, whether all its corners exist
+    index = np.zeros((), np.intp)
+    is_number = np.ones(shape, bool)
+    for a, (axis, x) in enumerate(zip(axes, coords, strict=True)):
+        steps = _half_steps(axis, x)
+        needed = np.arange(steps.min(), steps.max() + 1)
+        usable = usable.take(needed // 2, axis=a) & usable.take((needed + 1) // 2, axis=a)
+        index = index * len(needed) + (steps - needed[0])
+        is_number &= ~np.isnan(x)
+    found = usable.reshape(-1, *others)[index]
+    return np.asarray(found & is_number.reshape(shape + (1,) * len(others)))
 
 
 def require_models(
@@ -82,9 +115,10 @@ def require_models(
 
 @dataclass(frozen=True)
 class Guard:
-    """Runs an interpolation, and where a point comes out NaN, raises if a missing model is the cause.
+    """Where a point came out NaN, raises if a missing model is the cause.
 
-    `present` marks the grid's models, if they are known. With `look`, the values at hand are asked too.
+    `present` marks the grid's models, if they are known. With `look`, a node whose values are all NaN counts
+    as missing too. `what` is the word for a model in the message.
     """
 
     axes: dict[Hashable, Axis]
@@ -93,9 +127,14 @@ class Guard:
     look: bool
     provisional: bool = False  # whether `present` counts fills that may yet fail their check
 
-    def __call__(self, function: Callable[..., Floats], *args: Any) -> Floats:
+    def __call__(self, function: ArrayFunction, *args: Any) -> Floats:
+        """Run a kernel and check its result. Only old pickles of lazy interpolations call this."""
         axes, values, _, coords = args[:4]
         out = function(*args)
+        self.check(out, axes, values, coords)
+        return out
+
+    def check(self, out: Floats, axes: Sequence[Axis], values: Floats, coords: Sequence[Floats]) -> None:
         one_column: Any = (0, ..., *(0,) * (values.ndim - len(axes)))
         if out.size and np.isnan(out[one_column]).any():
             if self.present is not None:
@@ -105,7 +144,6 @@ class Guard:
                 # Otherwise, a variable without any value is NaN for a reason of its own.
                 if self.present is None or self.provisional or present.any():
                     require_models(dict(zip(self.axes, axes, strict=True)), present, coords, self.what)
-        return out
 
 
 def _describe(axes: Mapping[Hashable, Axis], point: Sequence[float]) -> str:

@@ -10,7 +10,16 @@ import xarray as xr
 
 from .. import schema, status
 from ..schema import UNPHYSICAL, Status
-from .apply import Operation, Request, apply, assemble, derivatives, first, prepare
+from .apply import (
+    Operation,
+    Request,
+    apply_to,
+    apply_weights,
+    find_weights,
+    label_result,
+    only_output,
+    parse_stars,
+)
 from .core import evaluate, roughness
 from .core.numpy_kernel import to_space
 from .gaps import by_chunk, methods
@@ -27,7 +36,8 @@ def _fill_errors(filler: Any, values: Floats, log: Bools) -> Floats:
     flat, log = values.reshape(len(values), -1), log.reshape(-1)
 
     def in_space(own: Floats) -> Floats:
-        filled, (best, error) = filler.maps["own"] @ own, filler.trials(own)
+        filled = filler.maps["own"] @ own
+        best, error = filler.trials(own)
         nearest = filler.maps["nearest"] @ own
         scatter = np.abs(filler.maps["nearest"] @ own**2 - nearest**2)
         untested = np.sqrt((filled - nearest) ** 2 + (filled - filler.maps["direct"] @ own) ** 2 + scatter)
@@ -71,6 +81,7 @@ def _as_errors(result: xr.Dataset) -> xr.Dataset:
 
 
 def at_nodes(original: xr.Dataset, dims: Iterable[Hashable] | None, space: str) -> xr.Dataset:
+    """The error of each model of the grid. Only filled models have one."""
     choose("space", space, ("auto", "linear"))
     dims = grid_dims(original, dims)
     cube = sorted_axes(original, dims)[0]
@@ -106,11 +117,13 @@ def _with_other_axes(request: Request, dims: Iterable[Hashable]) -> Request:
 
 
 def _inherited(
-    axes: Sequence[Axis], errors: Floats, log: Bools, coords: Sequence[Floats], *args: Any
+    axes: Sequence[Axis], errors: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
 ) -> Floats:
     """The nodes' errors, interpolated linearly. Beyond an end they are those at the end."""
     inside = [x.clip(axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
-    return evaluate.interpolate(axes, errors, log, inside, *args, orders=[(0,) * len(axes)], method="linear")
+    return evaluate.interpolate(
+        axes, errors, log, inside, threads, orders=[(0,) * len(axes)], method="linear"
+    )
 
 
 def at_stars(
@@ -120,26 +133,30 @@ def at_stars(
     bounds: str,
     space: str,
 ) -> xr.Dataset:
-    asked = prepare(cube, indexers, bounds, space)
+    """The error of interpolating at the stars, with what they inherit from filled models."""
+    asked = parse_stars(cube, indexers, bounds, space)
     dims = None if dims is None else grid_dims(cube, dims)
-    request = _with_other_axes(asked, dims or schema.AXES)
+    request = _with_other_axes(asked, dims or schema.axes_of(cube))
     estimate = Operation(
         lambda names: partial(roughness.estimate, names=tuple(names)),
         outputs=2,
         reach=roughness.REACH,
         sloped=frozenset(request.query.axes),  # so that a star on a node gets that node's neighbours too
     )
-    plain = derivatives([{}], "dwp")
-    step = f"interpolation error estimated in {', '.join(map(str, asked.query.axes))}"
-    if len(request.query.axes) == len(asked.query.axes):
-        result = assemble(asked, estimate, first, plain, step)
-    else:
-        # Only the stars that were asked for are labelled, and refused if they lack a model.
-        result = assemble(asked, replace(plain, gives_models=False), first, plain, step)
+    weights = find_weights(asked, [{}], "dwp")
+    names_all_axes = len(request.query.axes) == len(asked.query.axes)
+    # With axes added, the plain values come first: only the stars that were asked for are labelled, and
+    # refused if they lack a model.
+    operation = estimate if names_all_axes else replace(weights.operation, gives_models=False)
+    weights = replace(weights, operation=operation)
+    outputs = {name: only_output(output) for name, output in apply_weights(asked, weights).items()}
+    history = f"interpolation error estimated in {', '.join(map(str, asked.query.axes))}"
+    result = label_result(asked, weights, outputs, history)
+    if not names_all_axes:
         unchecked = replace(request, bounds="nan")
         for name in result.data_vars:
             value = result.variables[name]
-            error = first(apply(unchecked, request.cube.variables[name], estimate, name))
+            error = only_output(apply_to(unchecked, request.cube.variables[name], estimate, name))
             result[name] = value.copy(data=error.where(value.notnull()).transpose(*value.dims).data)
     _add_fill_errors(result, request, dims)
     return _as_errors(result)
@@ -151,10 +168,13 @@ def _add_fill_errors(result: xr.Dataset, request: Request, dims: Sequence[Hashab
     filled = status.filled_nodes(cube)
     if filled is None or not filled.values.any():
         return
-    dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in (*schema.AXES, *request.query.axes)])
+    axes = (*schema.axes_of(cube), *request.query.axes)
+    dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in axes])
     operation = Operation(lambda names: _inherited, reach=0)
     for name in result.data_vars:
         if set(dims) <= set(cube.variables[name].dims):
-            inherited = first(apply(request, _node_errors(cube, name, dims, request.space), operation))
+            inherited = only_output(
+                apply_to(request, _node_errors(cube, name, dims, request.space), operation)
+            )
             own = result.variables[name]
             result[name] = own.copy(data=((own**2 + inherited**2) ** 0.5).data)

@@ -1,6 +1,6 @@
 """Values, derivatives and coverage of a labelled cube at a user's stars."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,11 @@ import xarray as xr
 
 from .. import schema
 from ..errors import InputError
-from .apply import assemble, derivatives, first, prepare
+from . import coverage
+from .apply import Operation, Weights, apply_weights, find_weights, label_result, only_output, parse_stars
 from .gaps.fill_record import settle
 from .labels import choose, model_names, node_status
-from .weights import Axis
+from .weights import Axis, Bools, Floats
 
 WRT = "wrt"
 
@@ -54,35 +55,44 @@ def interp(
     bounds: str,
     space: str,
 ) -> xr.Dataset:
+    """The cube's values at the stars, or one derivative of them."""
     choose("method", method, ("dwp", "linear"))
-    request = prepare(cube, indexers, bounds, space)
-    _check_orders(derivative or {}, request.query.axes)
-    operation = derivatives([derivative or {}], method)
-    how = f"method={method}, space={space}, bounds={bounds}"
-    result = assemble(
-        request, operation, first, operation, f"interpolated in {', '.join(map(str, indexers))} ({how})"
+    derivative = derivative or {}
+    history = (
+        f"interpolated in {', '.join(map(str, indexers))} (method={method}, space={space}, bounds={bounds})"
     )
-    parts = [f"d/d{name}" if n == 1 else f"d{n}/d{name}{n}" for name, n in (derivative or {}).items() if n]
+
+    request = parse_stars(cube, indexers, bounds, space)
+    _check_orders(derivative, request.query.axes)
+    weights = find_weights(request, [derivative], method)
+    outputs = apply_weights(request, weights)
+    values = {name: only_output(output) for name, output in outputs.items()}
+    result = label_result(request, weights, values, history)
+
+    parts = [f"d/d{name}" if n == 1 else f"d{n}/d{name}{n}" for name, n in derivative.items() if n]
     return _as_derivative(result, " ".join(parts)) if parts else result
+
+
+def _along_wrt(outputs: xr.Variable) -> xr.Variable:
+    return xr.Variable((WRT, *outputs.dims[1:]), outputs.data, outputs.attrs).transpose(..., WRT)
 
 
 def gradient(
     cube: xr.Dataset, indexers: Mapping[Hashable, Any], method: str, bounds: str, space: str
 ) -> xr.Dataset:
+    """The first derivatives at the stars, one for each given axis, along the dim `wrt`."""
     choose("method", method, ("dwp", "linear"))
-    request = prepare(cube, indexers, bounds, space)
+    request = parse_stars(cube, indexers, bounds, space)
     if WRT in request.cube.dims or WRT in request.query.sizes:
         raise InputError(
             f"The dim {WRT!r} exists already. Rename it, or use interp(derivative=...) for higher orders."
         )
     names = list(indexers)
-    operation = derivatives([{name: 1} for name in names], method)
-
-    def finish(variable: xr.Variable) -> xr.Variable:
-        return xr.Variable((WRT, *variable.dims[1:]), variable.data, variable.attrs).transpose(..., WRT)
-
-    result = assemble(
-        request, operation, finish, operation, f"gradient in {', '.join(map(str, names))} (method={method})"
+    weights = find_weights(request, [{name: 1} for name in names], method)
+    outputs = apply_weights(request, weights)
+    slopes = {name: _along_wrt(output) for name, output in outputs.items()}
+    result = label_result(
+        request, weights, slopes, f"gradient in {', '.join(map(str, names))} (method={method})"
     )
     units = np.array([cube.variables[name].attrs.get("units", "") for name in names], dtype=object)
     return _as_derivative(result, f"d/d{WRT}").assign_coords(
@@ -90,9 +100,16 @@ def gradient(
     )
 
 
+def _has_corners(
+    axes: Sequence[Axis], present: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
+) -> Floats:
+    """`coverage.covered` with 1 and 0 for true and false, since lazy blocks are joined as floats."""
+    return coverage.covered(axes, present == 1, coords)[None].astype(np.float64)
+
+
 def covers(cube: xr.Dataset, indexers: Mapping[Hashable, Any]) -> xr.DataArray:
     """Which stars lie inside the axes and have every variable's models at the corners of their cell."""
-    request = prepare(cube, indexers, "nan", "linear")
+    request = parse_stars(cube, indexers, "nan", "linear")
     cube = settle(request.cube, quiet=True)  # a lazy fill may yet fail its check
     dims = list(request.query.axes)
     present = xr.Variable((), True)
@@ -102,13 +119,9 @@ def covers(cube: xr.Dataset, indexers: Mapping[Hashable, Any]) -> xr.DataArray:
     kept = {
         k: v.variable for k, v in cube.coords.items() if set(v.dims) <= set(present.dims) and v.dims == (k,)
     }
-    marks = xr.Dataset({"covered": (present.dims, np.where(present.values, 0.0, np.nan))}, kept)
-    operation, label = (
-        derivatives([{}], "linear"),
-        {k: v for k, v in cube.attrs.items() if k == schema.SYNTHETIC},
-    )
-    return (
-        assemble(replace(request, cube=marks), operation, first, operation, "")["covered"]
-        .notnull()
-        .assign_attrs(label)
-    )
+    mask = xr.Dataset({"covered": (present.dims, present.values.astype(np.float64))}, kept)
+    request = replace(request, cube=mask)
+    look_up = Weights(Operation(lambda names: _has_corners, reach=0), on_filled=None)
+    found = only_output(apply_weights(request, look_up)["covered"])
+    result = label_result(request, look_up, {"covered": found == 1}, "")["covered"]
+    return result.assign_attrs({k: v for k, v in cube.attrs.items() if k == schema.SYNTHETIC})

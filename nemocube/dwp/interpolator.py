@@ -13,9 +13,10 @@ from .. import schema
 from ..errors import InputError
 from ..parallel.threads import default_threads
 from . import coverage, load_once
-from .apply import kept_physical
+from .apply import keep_rising
 from .core import non_negative
-from .core.point_list import MOST_COMPILED_AXES, Field
+from .core.kernel_choice import Kernel
+from .core.point_list import GridValues
 from .labels import choose, grid_dims, layout, model_names, sorted_axes
 from .physical import never_negative
 from .stars import in_units, plain_numbers, with_axes
@@ -58,12 +59,16 @@ class Interpolator:
         order, self._source, self._log, self._rules = layout(cube, variable, self.dims, space)
         self.value_dims = tuple(dim for dim in variable.dims if dim not in self.dims)
         own = order[len(self.dims) :]
+        # Pickles hold the names of these attributes, so they must stay.
+        # How to transpose one star's result from the kernels' order of dims to the user's.
         self._turn = None if tuple(own) == self.value_dims else [own.index(dim) for dim in self.value_dims]
         self._units = [in_attrs(cube.variables[dim].attrs) for dim in self.dims]
         self._squeezed = _scalar_axes(cube)
+        self._parameters = schema.parameters_of(cube)
         self._never_negative = never_negative(cube, names[0], own) & ~self._log & (space == "auto")
         self._key = uuid.uuid4().hex
         self._is_copy = False
+        # The axes to interpolate along, and those of one node with its value.
         self._live = [a for a, axis in enumerate(self._axes) if len(axis) > 1]
         self._fixed = [(a, float(axis.nodes[0])) for a, axis in enumerate(self._axes) if len(axis) == 1]
         self._method, self._bounds = method, bounds
@@ -76,7 +81,7 @@ class Interpolator:
         return f"<Interpolator ({', '.join(map(str, self.dims))}) -> {self.value_dims}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_field", "_one_point", "_present", "_floored_columns", "_packed_source")
+        derived = ("_grid", "_one_point", "_present", "_floored_columns", "_packed_source")
         state = {key: value for key, value in vars(self).items() if key not in derived}
         return state | {"_source": self._packed_source}
 
@@ -84,6 +89,7 @@ class Interpolator:
         # Older pickles lack these attributes. In a structure, what is not in log space cannot be negative.
         self._key = uuid.uuid4().hex
         self._squeezed = {}
+        self._parameters = schema.AXES
         self._never_negative = ~state["_log"] & (state["_rules"] is not None)
         vars(self).update(state)
         self._is_copy = True
@@ -93,13 +99,13 @@ class Interpolator:
         return load_once.pack(self._source)
 
     @cached_property
-    def _field(self) -> Field:
+    def _grid(self) -> GridValues:
         return load_once.once(self._key, self._load, keep=self._is_copy)
 
-    def _load(self) -> Field:
+    def _load(self) -> GridValues:
         live = tuple(self._axes[a] for a in self._live)
         values = load_once.read(self._source).reshape(*map(len, live), -1)
-        return Field(live, values, np.array(self._log).reshape(-1), self._method, keep=True)
+        return GridValues(live, values, np.array(self._log).reshape(-1), self._method, keep=True)
 
     @cached_property
     def _floored_columns(self) -> Any:
@@ -107,16 +113,17 @@ class Interpolator:
 
     @cached_property
     def _present(self) -> Any:
-        return ~np.isnan(self._field.values).all(axis=-1).reshape([len(axis) for axis in self._axes])
+        return ~np.isnan(self._grid.values).all(axis=-1).reshape([len(axis) for axis in self._axes])
 
     @cached_property
     def _one_point(self) -> Any:
-        if len(self._live) > MOST_COMPILED_AXES or self._turn is not None:
+        """`compiled.one_point` for this grid, or a stand-in that leaves every star to `_general`."""
+        if self._turn is not None or self._grid.kernel_for(1) is Kernel.NUMPY:
             return lambda point, out: False
         from .core.fast.compiled import one_point
 
-        field = self._field
-        return partial(one_point, *field.table.one_point_arguments(field.axes, field.log))
+        grid = self._grid
+        return partial(one_point, *grid.table.one_point_arguments(grid.axes, grid.log))
 
     def _quick(self, point: tuple[Any, ...], outputs: int) -> Floats | None:
         """The result (output, 1, column) for plain numbers in the common case, else None."""
@@ -136,7 +143,7 @@ class Interpolator:
             return None
         if self._floored_columns.size:
             below = self._floored_columns[out[0, 0, self._floored_columns] < 0]
-            if below.size and self._field.has_negatives[below].any():
+            if below.size and self._grid.has_negatives[below].any():
                 return None
             out[:, 0, below] = 0
         return out
@@ -184,7 +191,7 @@ class Interpolator:
                     given = {self.dims[a]: node for a, node in self._fixed}
                     unnamed = varying
         if len(point) > len(unnamed):
-            stellar = [dim for dim in schema.AXES if dim in self.dims or dim in self._squeezed]
+            stellar = [dim for dim in self._parameters if dim in self.dims or dim in self._squeezed]
             if [dim for dim in stellar if dim in self.dims] == list(self.dims):
                 unnamed = [dim for dim in stellar if dim not in given]
         return self._checked(given | dict(zip(unnamed, point, strict=False)), len(point) - len(unnamed))
@@ -216,19 +223,21 @@ class Interpolator:
         return coords[: len(self.dims)]
 
     def _general(self, point: tuple[Any, ...], named: dict[str, Any], slopes: bool) -> Floats:
-        coords, field, d = self._coords(point, named), self._field, len(self._live)
-        orders = [tuple(int(a == b) for b in range(d)) for a in range(-1, d if slopes else 0)]
-
-        def evaluate(axes: Any, values: Any, log: Any, points: list[Floats], threads: int) -> Floats:
-            return field.at(points, orders, threads).reshape(len(orders), -1, *self._log.shape)
-
-        function = evaluate if self._rules is None else partial(kept_physical, evaluate, self._rules)
+        """The (output, *stars, *value_dims) results for any arguments: the value, then any `slopes`."""
+        coords = self._coords(point, named)
+        grid = self._grid
+        d = len(self._live)
+        orders = [(0,) * d]
+        if slopes:
+            orders += [tuple(int(a == b) for b in range(d)) for a in range(d)]
+        points = [coords[a].reshape(-1) for a in self._live]
+        threads = default_threads()
+        out = grid.at(points, orders, threads).reshape(len(orders), -1, *self._log.shape)
+        values = grid.values.reshape(*grid.values.shape[:-1], *self._log.shape)
+        if self._rules is not None:
+            keep_rising(out[0], self._rules, grid.axes, values, points, threads)
         if self._floored_columns.size:
-            function = partial(non_negative.cut_off, function, None, self._never_negative)
-        values = field.values.reshape(*field.values.shape[:-1], *self._log.shape)
-        out = function(
-            field.axes, values, self._log, [coords[a].reshape(-1) for a in self._live], default_threads()
-        )
+            non_negative.cut_off(out, out[0], self._never_negative & ~self._log, grid.axes, values, points)
         for a, _ in self._fixed:
             out[:, np.isnan(coords[a]).reshape(-1)] = np.nan
         if self._bounds != "nan" and np.isnan(out[0].reshape(-1, self._log.size)[:, 0]).any():

@@ -1,4 +1,4 @@
-"""What the labels of a cube say: its axes, its log columns, its holes."""
+"""What the labels of a cube say: which dims are axes, and which values are interpolated as logarithms."""
 
 import difflib
 from collections.abc import Hashable, Iterable, Sequence
@@ -16,14 +16,15 @@ from .weights import Axis, Bools, make_axis
 
 
 def choose(option: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value of an option that is not among its choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{option}={value!r} is not known. Choose one of {', '.join(map(repr, choices))}.")
 
 
 def grid_dims(cube: xr.Dataset, dims: Iterable[Hashable] | None) -> list[Hashable]:
-    """The given axes, by default the stellar axes that the cube has."""
+    """The given axes, by default the cube's stellar axes and the dims that are marked as parameters."""
     if dims is None:
-        if found := [dim for dim in schema.AXES if dim in cube.dims]:
+        if found := schema.axes_of(cube):
             return list(found)
         raise InputError(
             f"This grid has none of the axes {', '.join(schema.AXES)}. "
@@ -107,10 +108,8 @@ def _spaces_by_label(cube: xr.Dataset, variable: xr.Variable, of_structure: bool
 def log_columns(cube: xr.Dataset, variable: xr.Variable, dims: Sequence[Hashable], space: str) -> Bools:
     """Over the variable's other `dims`, which values its metadata mark for log space."""
     shape = tuple(variable.sizes[dim] for dim in dims)
-    own, marks = (
-        "linear" if space == "linear" else variable.attrs.get(schema.SPACE),
-        cube.variables.get(schema.SPACE),
-    )
+    own = "linear" if space == "linear" else variable.attrs.get(schema.SPACE)
+    marks = cube.variables.get(schema.SPACE)  # a coordinate, for quantities that differ in their space
     if own is None and "quantity" not in variable.dims:
         own = cube.attrs.get(schema.SPACE)  # where `to_dataset("quantity")` leaves it
     if own not in ("log", "linear") and (marks is None or not set(marks.dims) <= set(dims)):
@@ -155,8 +154,3 @@ def layout(
     if not isinstance(values, np.ndarray):
         values = values.rechunk(dict.fromkeys(range(values.ndim - len(last), values.ndim), -1))
     return [*nodes, *columns], values, log, rules
-
-
-def value_dims(variable: xr.Variable, dims: Sequence[Hashable]) -> list[Hashable]:
-    """The dims within one model: all but `dims` and the stellar axes."""
-    return [dim for dim in variable.dims if dim not in dims and dim not in schema.AXES]

@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..parallel.threads import default_threads
-from .core.point_list import Field
+from .core.point_list import GridValues
 
 # A pool sends a new copy of an interpolator with each task, so its values must outlive the copies. The
 # least recently used ones are dropped when there are both more of them, and more bytes, than this.
-_KEPT_FIELDS = 4
+_KEPT_GRIDS = 4
 _KEPT_BYTES = 1 << 30
 
-_in_use: WeakValueDictionary[str, Field] = WeakValueDictionary()
-_kept: dict[str, Field] = {}
+_in_use: WeakValueDictionary[str, GridValues] = WeakValueDictionary()
+_kept: dict[str, GridValues] = {}
 _lock = threading.RLock()
 _forked = False
 
@@ -38,18 +38,18 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def once(key: str, load: Callable[[], Field], keep: bool) -> Field:
-    """The field that this process has under a key, else a newly loaded one. `keep` holds on to it."""
+def once(key: str, load: Callable[[], GridValues], keep: bool) -> GridValues:
+    """The grid that this process has under a key, else a newly loaded one. `keep` holds on to it."""
     with _lock:
-        field = _in_use.get(key)
-        if field is None:
-            field = _in_use[key] = load()
+        grid = _in_use.get(key)
+        if grid is None:
+            grid = _in_use[key] = load()
         if keep:
             _kept.pop(key, None)
-            _kept[key] = field
-            while len(_kept) > _KEPT_FIELDS and sum(f.values.nbytes for f in _kept.values()) > _KEPT_BYTES:
+            _kept[key] = grid
+            while len(_kept) > _KEPT_GRIDS and sum(f.values.nbytes for f in _kept.values()) > _KEPT_BYTES:
                 del _kept[next(iter(_kept))]
-        return field
+        return grid
 
 
 def pack(source: Any) -> Any:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from .. import schema, status
 from ..errors import InputError
+from ..private_api.dask import empty_chunk
 from .units import carried_by, convert, in_attrs
 from .weights import Axis
 
@@ -20,7 +21,14 @@ _CF_CODING = frozenset({"_FillValue", "missing_value", "scale_factor", "add_offs
 
 @dataclass
 class Query:
-    """Where to interpolate. `points` holds each axis's float64 coordinate, a NumPy or dask array."""
+    """Where to interpolate.
+
+    Attributes:
+        axes: The grid's axes that the user named.
+        points: The stars' float64 coordinate along each of those, in a NumPy or dask array.
+        sizes: The stars' own dims, with their lengths.
+        labels: Other coordinates that came with the stars, such as their names.
+    """
 
     axes: dict[Hashable, Axis]
     points: dict[Hashable, xr.Variable]
@@ -44,7 +52,7 @@ class Query:
 
 def in_units(name: Hashable, value: Any, units: str | None) -> Any:
     """The numbers of anything that states its units, in the axis's units. Anything else passes through."""
-    if isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in _few(value)):
+    if isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in _one_of_each_type(value)):
         return _stacked(name, [plain_numbers(name, in_units(name, item, units)) for item in value])
     data = value.data if isinstance(value, xr.DataArray | xr.Variable) else value
     given = carried_by(data)
@@ -60,7 +68,7 @@ def units_of(name: Hashable, units: str | None) -> str | None:
     return units or schema.AXIS_ATTRS.get(str(name), {}).get("units")
 
 
-def _few(items: Sequence[Any]) -> list[Any]:
+def _one_of_each_type(items: Sequence[Any]) -> list[Any]:
     """One item of each type in a list, but for NumPy's plain numbers."""
     return [
         item for item in {type(item): item for item in items}.values() if not isinstance(item, np.generic)
@@ -80,7 +88,7 @@ def plain_numbers(name: Hashable, value: Any) -> Any:
         value = _decoded(value).data
     if hasattr(value, "dask") and getattr(value, "dtype", np.dtype(object)).kind in "fiu":
         dtype = np.float32 if value.dtype == np.float32 else np.float64
-        if type(getattr(value, "_meta", None)) is np.ndarray:
+        if type(empty_chunk(value)) is np.ndarray:
             return value.astype(dtype)
         return value.map_blocks(partial(plain_numbers, name), meta=np.empty((0,) * value.ndim, dtype))
     try:
@@ -150,6 +158,7 @@ def as_labelled(name: Hashable, value: Any, units: str | None) -> xr.DataArray |
 
 
 def in_double(point: xr.Variable, axis: Axis) -> Any:
+    """A coordinate as float64. A float32 number that is a rounded node becomes that node."""
     if point.dtype != np.float32:
         return point.data if point.dtype == np.float64 else point.data.astype(np.float64)
     if point.chunks is None:
@@ -163,7 +172,7 @@ def with_axes(cube: xr.Dataset, names: Collection[Hashable]) -> xr.Dataset:
         scalar = cube.coords.variables.get(name)
         if scalar is None or scalar.ndim or scalar.dtype.kind not in "fiu":
             continue
-        axes = {*schema.AXES, *names} & set(cube.dims)
+        axes = {*schema.axes_of(cube), *names} & set(cube.dims)
         grown = {}
         for key, variable in cube.variables.items():
             on_nodes = not axes or not axes.isdisjoint(variable.dims)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
+from ..private_api.dask import empty_chunk
 
 # Common ways to write a unit that astropy does not know, or takes for another (A is its ampere).
 _SPELLINGS = {
@@ -30,7 +31,7 @@ def in_attrs(attrs: Mapping[Any, Any]) -> Any:
 def carried_by(value: Any) -> Any:
     """The unit of a Quantity of astropy, pint or unyt, or of a table's column; else None."""
     if hasattr(value, "dask"):
-        value = getattr(value, "_meta", None)
+        value = empty_chunk(value)
     if type(value).__module__.startswith("pandas"):  # whose attributes may be labels
         return None
     if type(value) is np.ma.MaskedArray:  # which hides the unit of a Quantity inside it

@@ -6,6 +6,7 @@ data take the same four places: slope at c, value at c, value at c + 1, slope at
 cell width.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -16,7 +17,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
-Order = tuple[int, ...]
+Order = tuple[int, ...]  # of a derivative, along each axis
+# (axes, values, log, coords, threads=1) -> (output, *points, *columns), as `core.evaluate.interpolate`.
+ArrayFunction = Callable[..., Floats]
 
 NEAR = 1e-4  # of a cell: no point farther from a node is ever taken for that node
 _SINGLE = 4 * float(np.finfo(np.float32).eps)

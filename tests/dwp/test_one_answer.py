@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import nemocube as nc
 from nemocube import schema
-from nemocube.dwp.core import evaluate, lazy, point_list
+from nemocube.dwp.core import kernel_choice, lazy
 
 from .grids import axes_of
 
@@ -161,14 +161,14 @@ def test_every_route_gives_what_one_call_a_star_gives(seed, kind, monkeypatch):
     assert_same(answer(ask, grid, lazy_stars), expected, "chunked stars")
     monkeypatch.setattr(lazy, "_SLAB_BYTES", 1)
     assert_same(answer(ask, case.chunked(), lazy_stars), expected, "both chunked, in slabs")
-    monkeypatch.setattr(point_list, "SMALL_WORK", 0)
+    monkeypatch.setattr(kernel_choice, "SMALL_WORK", 0)
     assert_same(answer(ask, grid, stars), expected, "compiled")
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_an_outer_product_gives_what_the_list_of_its_stars_gives(seed, kind, monkeypatch):
-    monkeypatch.setattr(evaluate, "_MESH_POINTS", 1)
+    monkeypatch.setattr(kernel_choice, "_MESH_POINTS", 1)
     case = Case.draw([seed, len(kind), ord(kind[0]), 1])
     ask, lines = case.question(kind), {dim: x[:4] for dim, x in case.stars.items()}
     mesh = np.meshgrid(*lines.values(), indexing="ij")

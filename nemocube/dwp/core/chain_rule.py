@@ -1,4 +1,7 @@
-"""The chain rule, to any order. A *jet* maps each derivative order to that derivative of one function."""
+"""Derivatives of products, quotients and exponentials, to any order.
+
+They turn the derivatives of an interpolated logarithm into those of the value itself.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -8,19 +11,19 @@ import numpy as np
 
 from ..weights import Floats, Order
 
-Jet = dict[Order, Floats]
+ByOrder = dict[Order, Floats]  # a function's value and derivatives, each under its order
 
 
 def _below(order: Order) -> Iterator[Order]:
     return itertools.product(*(range(n + 1) for n in order))
 
 
-def closure(orders: Iterable[Order]) -> list[Order]:
+def with_lower_orders(orders: Iterable[Order]) -> list[Order]:
     """The given orders and all the lower ones that the chain rule needs, lowest first."""
     return sorted({low for order in orders for low in _below(order)}, key=lambda o: (sum(o), [-n for n in o]))
 
 
-def _leibniz(f: Jet, g: Jet, order: Order, shift: Order | None = None) -> Floats:
+def _leibniz(f: ByOrder, g: ByOrder, order: Order, shift: Order | None = None) -> Floats:
     """The derivative of f times g (or times the `shift` derivative of g), from the terms that f has."""
     top = order if shift is None else tuple(np.add(order, shift).tolist())
     terms = (
@@ -31,19 +34,19 @@ def _leibniz(f: Jet, g: Jet, order: Order, shift: Order | None = None) -> Floats
     return sum(terms, start=np.zeros(()))
 
 
-def product(f: Jet, g: Jet) -> Jet:
+def product(f: ByOrder, g: ByOrder) -> ByOrder:
     return {order: _leibniz(f, g, order) for order in f}
 
 
-def quotient(f: Jet, g: Jet) -> Jet:
-    result: Jet = {}
+def quotient(f: ByOrder, g: ByOrder) -> ByOrder:
+    result: ByOrder = {}
     for order in f:
         result[order] = (f[order] - _leibniz(result, g, order)) / g[(0,) * len(order)]
     return result
 
 
-def exp(f: Jet) -> Jet:
-    result: Jet = {}
+def exp(f: ByOrder) -> ByOrder:
+    result: ByOrder = {}
     for order in f:
         if not any(order):
             result[order] = np.exp(f[order])

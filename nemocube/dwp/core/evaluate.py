@@ -1,4 +1,8 @@
-"""Interpolation of one array in memory, at coordinates that broadcast against each other."""
+"""Interpolation of one array in memory, at coordinates that broadcast against each other.
+
+`interpolate` crops the grid to the nodes that the points need. A mesh of points is then done here, one axis
+at a time, and any other points by `point_list`. `kernel_choice` decides.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,14 +12,12 @@ from numpy.typing import NDArray
 
 from ...parallel.threads import run_all, slices
 from ..weights import Axis, Bools, Floats, Order
-from . import chain_rule, numpy_kernel
-from .point_list import Field, from_space
-
-_MESH_POINTS = 64  # below this, an outer product is not worth its own path
+from . import chain_rule, kernel_choice, numpy_kernel
+from .point_list import GridValues, from_space
 
 
 def bounding_box(axis: Axis, x: Floats, reach: int, derivative: bool) -> slice:
-    """The nodes that any of the points can need. None if all points are NaN."""
+    """The nodes that any of the points can need. Empty if all points are NaN."""
     ends = x.reshape(-1) if x.size == 1 else np.array([np.fmin.reduce(x, None), np.fmax.reduce(x, None)])
     if np.isnan(ends[0]):
         return slice(0, 0)
@@ -24,13 +26,6 @@ def bounding_box(axis: Axis, x: Floats, reach: int, derivative: bool) -> slice:
         # An end that lies on a node needs that node alone, but the points beside it need its neighbours.
         first, last = axis.span(ends, reach, True)
     return slice(int(first.min()), int(last.max()) + 1)
-
-
-def is_mesh(coords: Sequence[Floats]) -> bool:
-    """Whether each coordinate runs along at most one dim, and no two along the same."""
-    dims = [[dim for dim, n in enumerate(x.shape) if n > 1] for x in coords]
-    used = [dim for own in dims for dim in own]
-    return all(len(own) <= 1 for own in dims) and len(used) == len(set(used))
 
 
 def interpolate(
@@ -61,37 +56,36 @@ def interpolate(
     ]
     if any(part.stop == 0 for part in box):
         return np.full(shape, np.nan)
-    live = [a for a, part in enumerate(box) if part.stop - part.start > 1]
-    values = values[tuple(box)].reshape(*(box[a].stop - box[a].start for a in live), -1)
-    if live:
-        field = Field(
-            tuple(axes[a].crop(box[a].start, box[a].stop) for a in live), values, log.reshape(-1), method
+    varying = [a for a, part in enumerate(box) if part.stop - part.start > 1]
+    values = values[tuple(box)].reshape(*(box[a].stop - box[a].start for a in varying), -1)
+    if varying:
+        grid = GridValues(
+            tuple(axes[a].crop(box[a].start, box[a].stop) for a in varying), values, log.reshape(-1), method
         )
         out = _evaluate(
-            field, [coords[a] for a in live], [tuple(o[a] for a in live) for o in orders], threads
+            grid, [coords[a] for a in varying], [tuple(o[a] for a in varying) for o in orders], threads
         )
     else:
         out = np.repeat(values.astype(np.float64).reshape(1, *(1 for _ in points), -1), len(orders), axis=0)
     if out.shape[1:-1] != points:
         out = np.broadcast_to(out, (len(orders), *points, out.shape[-1])).copy()
-    for a in set(range(len(axes))) - set(live):
+    for a in set(range(len(axes))) - set(varying):
         out[[o for o, order in enumerate(orders) if order[a]]] = np.nan
         if (lost := np.isnan(coords[a])).any():
             out[:, np.broadcast_to(lost, points)] = np.nan
     return out.reshape(shape)
 
 
-def _evaluate(field: Field, coords: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
+def _evaluate(grid: GridValues, coords: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
     shape = np.broadcast_shapes(*(x.shape for x in coords))
-    sizes = [x.size for x in coords]
-    if np.prod(shape) >= _MESH_POINTS and is_mesh(coords) and max(sizes) < np.prod(shape):
-        out = _on_mesh(field, [x.reshape(-1) for x in coords], orders, threads)
+    if kernel_choice.use_mesh(coords, shape):
+        out = _on_mesh(grid, [x.reshape(-1) for x in coords], orders, threads)
         by_dim = sorted(range(len(coords)), key=lambda a: np.argmax(coords[a].shape))
         out = out.transpose(0, *(a + 1 for a in by_dim), len(coords) + 1)
     else:
         flat = [(x if x.shape == shape else np.broadcast_to(x, shape)).reshape(-1) for x in coords]
-        out = field.at(flat, orders, threads)
-    return out.reshape(len(orders), *shape, len(field.log))
+        out = grid.at(flat, orders, threads)
+    return out.reshape(len(orders), *shape, len(grid.log))
 
 
 def _matrix(axis: Axis, x: Floats, method: str, order: int) -> Floats:
@@ -113,32 +107,33 @@ def _axis_by_axis(values: Floats, matrices: Sequence[Floats]) -> Floats:
     return values
 
 
-def _on_mesh(field: Field, lines: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
-    """An outer product, one axis at a time. What a hole or a zero touches is then done point by point."""
-    axes, shape = field.axes, tuple(map(len, lines))
-    needed = chain_rule.closure(orders)
+def _on_mesh(grid: GridValues, lines: Sequence[Floats], orders: Sequence[Order], threads: int) -> Floats:
+    """The mesh of the `lines`, an axis at a time. Points beside a hole or a zero are redone singly."""
+    axes, shape = grid.axes, tuple(map(len, lines))
+    needed = chain_rule.with_lower_orders(orders)
     matrices = [
-        [_matrix(axis, x, field.method, n) for axis, x, n in zip(axes, lines, o, strict=True)] for o in needed
+        [_matrix(axis, x, grid.method, n) for axis, x, n in zip(axes, lines, o, strict=True)] for o in needed
     ]
-    absent = np.isnan(field.values).all(axis=-1)
-    out, odd = np.empty((len(orders), *shape, len(field.log))), np.empty(len(field.log), bool)
+    absent = np.isnan(grid.values).all(axis=-1)
+    out = np.empty((len(orders), *shape, len(grid.log)))
+    has_nan = np.empty(len(grid.log), bool)  # columns with NaN at nodes that are not absent
 
     def block(columns: slice) -> None:
-        values = numpy_kernel.to_space(field.values[..., columns], field.log[columns])
+        values = numpy_kernel.to_space(grid.values[..., columns], grid.log[columns])
         values[absent] = 0
-        odd[columns] = np.isnan(values).any(axis=tuple(range(len(axes))))
+        has_nan[columns] = np.isnan(values).any(axis=tuple(range(len(axes))))
         results = np.stack([_axis_by_axis(values, row) for row in matrices])
         with np.errstate(over="ignore"):
-            from_space(results, field.log[columns], needed)
+            from_space(results, grid.log[columns], needed)
         for target, order in zip(out, orders, strict=True):
             target[..., columns] = results[needed.index(order)]
 
-    run_all(block, slices(len(odd), max(16, (1 << 21) // max(absent.size, int(np.prod(shape))))), threads)
+    run_all(block, slices(len(has_nan), max(16, (1 << 21) // max(absent.size, int(np.prod(shape))))), threads)
     places = [axis.locate(x) for axis, x in zip(axes, lines, strict=True)]
     on_node = [np.flatnonzero((t == 0) | (t == 1)) for _, t in places]
     if needed[0] in orders:  # exp(log(x)) is not quite x
         nodes = [(cell + (t == 1))[rows] for (cell, t), rows in zip(places, on_node, strict=True)]
-        out[orders.index(needed[0])][np.ix_(*on_node)] = field.values[np.ix_(*nodes)]
+        out[orders.index(needed[0])][np.ix_(*on_node)] = grid.values[np.ix_(*nodes)]
     if absent.any():
         touches = []
         for a, (axis, (cell, t)) in enumerate(zip(axes, places, strict=True)):
@@ -148,11 +143,11 @@ def _on_mesh(field: Field, lines: Sequence[Floats], orders: Sequence[Order], thr
                 touch[on_node[a]] = matrices[0][a][on_node[a]]
             touches.append(touch)
         touched = _axis_by_axis(np.where(absent, 1.0, 0.0), touches) > 0
-        out[:, touched] = field.at(
+        out[:, touched] = grid.at(
             [x[i] for x, i in zip(lines, np.nonzero(touched), strict=True)], orders, threads
         )
-    if odd.any():
-        rest = Field(axes, field.values[..., odd], field.log[odd], field.method)
+    if has_nan.any():
+        rest = GridValues(axes, grid.values[..., has_nan], grid.log[has_nan], grid.method)
         points = [x.reshape(-1) for x in np.meshgrid(*lines, indexing="ij")]
-        out[..., odd] = rest.at(points, orders, threads).reshape(len(orders), *shape, -1)
+        out[..., has_nan] = rest.at(points, orders, threads).reshape(len(orders), *shape, -1)
     return out

@@ -1,7 +1,9 @@
 """Run an interpolation over a chunked array, so that the task graph grows with the chunks alone.
 
 Points are grouped into *tiles* by the chunk that holds their cell. A tile's task joins the chunks that
-its stencils touch, and a last task puts the tiles' results back into the order of the points.
+its points need, and a last task puts the tiles' results back into the order of the points.
+Points that are lazy themselves cannot be grouped beforehand. For them the grid is cut into a few large
+*slabs*, and each block of points visits every slab.
 """
 
 import itertools
@@ -20,14 +22,14 @@ from numpy.typing import NDArray
 from ...parallel.ordering import sweep
 from ...parallel.threads import block_slices
 from ..weights import Axis, Bools, Floats, Ints
-from .evaluate import is_mesh
+from .kernel_choice import is_mesh
 
 _RESULT_BYTES = 1 << 27
 _SLAB_BYTES = 1 << 27
 
 
 @dataclass(frozen=True)
-class Job:
+class ChunkJob:
     """`function(axes, values, log, coords)` gives (outputs, *points, *columns).
 
     It looks `reach` nodes beyond a cell's corners, and around a node too along the `sloped` axes.
@@ -41,6 +43,8 @@ class Job:
 
 @dataclass
 class _Tile:
+    """Some points' `coords`, `where` they go in the result, and the `box` of nodes and `chunks` they need."""
+
     box: list[slice]
     chunks: list[tuple[int, ...]]
     where: tuple[Any, ...]
@@ -119,7 +123,7 @@ def _groups(spans: Sequence[tuple[Ints, Ints, Ints]], edges: Sequence[Ints], val
 
 
 def _tiles(
-    job: Job, axes: Sequence[Axis], edges: Sequence[Ints], coords: Sequence[Floats]
+    job: ChunkJob, axes: Sequence[Axis], edges: Sequence[Ints], coords: Sequence[Floats]
 ) -> Iterator[_Tile]:
     mesh = is_mesh(coords)
     flat = [x.reshape(-1) for x in (coords if mesh else np.broadcast_arrays(*coords))]
@@ -142,7 +146,9 @@ def _tiles(
         yield _Tile([group[1][0] for group in groups], chunks, np.ix_(*where), parts)
 
 
-def _slabs(job: Job, axes: Sequence[Axis], edges: Sequence[Ints], node_bytes: int) -> list[tuple[_Tile, Any]]:
+def _slabs(
+    job: ChunkJob, axes: Sequence[Axis], edges: Sequence[Ints], node_bytes: int
+) -> list[tuple[_Tile, Any]]:
     """Cut the whole grid into a few large tiles, for points that are not known yet."""
     cuts = [1] * len(axes)
     while (lengths := [len(axis) / n for axis, n in zip(axes, cuts, strict=True)]) and max(lengths) > 8:
@@ -181,7 +187,7 @@ def _point_chunks(coords: Sequence[Any], point_bytes: int) -> tuple[tuple[int, .
     return tuple(chunks)
 
 
-def run(job: Job, axes: Sequence[Axis], values: Any, log: Bools, coords: Sequence[Any]) -> da.Array:
+def run(job: ChunkJob, axes: Sequence[Axis], values: Any, log: Bools, coords: Sequence[Any]) -> da.Array:
     """The job's lazy result for (*nodes, *columns) values, at coordinates that may be lazy themselves."""
     values = values if isinstance(values, da.Array) else da.from_array(values, chunks=-1)
     d, column_chunks = len(axes), values.chunks[len(axes) :]

@@ -1,6 +1,6 @@
 """Cut a cubic off at zero where it overshoots in a quantity that cannot be negative."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,22 +41,14 @@ def with_whole_marks(values: Any, marks: Bools) -> Any:
 
 
 def cut_off(
-    function: Callable[..., Floats],
-    value_function: Callable[..., Floats] | None,
+    out: Floats,
+    value: Floats,
     marks: Bools,
-    *args: Any,
-) -> Floats:
-    """Run a function like `engine.interpolate`, and zero all its outputs where the value overshoots.
-
-    The value is its first output, unless `value_function` is needed to work it out.
-    """
-    axes, values, log, coords = args[:4]
-    out = function(*args)
-    marks = marks & ~log  # in log space, only a negative corner gives a negative result
-    if not marks.any():
-        return out
-    value = (out if value_function is None else value_function(*args))[0, ...]
+    axes: Sequence[Axis],
+    values: NDArray[Any],
+    coords: Sequence[Floats],
+) -> None:
+    """Zero all (output, *points, *columns) results, in place, where the interpolated `value` overshoots."""
     below = overshoots(axes, values, marks, coords, value)
     if below is not None:
         np.copyto(out, 0, where=below & ~np.isnan(out))
-    return out

@@ -1,4 +1,4 @@
-"""Interpolation in plain NumPy: the path for small queries, and the oracle of the compiled kernels.
+"""Interpolation in plain NumPy: it answers small queries, and the compiled kernels are tested against it.
 
 Beside a hole, each corner's slopes come from the models that exist:
 
@@ -100,12 +100,12 @@ def contract(
     points: Sequence[Floats],
     orders: Sequence[Order],
     method: str,
-    lenient: bool,
+    holes_as_zero: bool,
 ) -> tuple[Floats, Ints]:
     """Interpolate (*nodes, column) values, the log columns as logarithms.
 
     Returns (order, point, column), and for each point the flat index of the node that it is on, or -1.
-    A result is NaN where a corner that it needs is, unless `lenient` has such corners count as zero.
+    A result is NaN where a corner that it needs is, unless `holes_as_zero` is set.
     """
     count, d = len(points[0]), len(axes)
     cells, ts = zip(*(axis.locate(x) for axis, x in zip(axes, points, strict=True)), strict=True)
@@ -119,8 +119,8 @@ def contract(
     weights = [_outer([axes[a].weights(cells[a], basis[a]) for a in range(d)]) for basis in bases]
     with np.errstate(invalid="ignore"):
         out = np.stack([(w @ windows.reshape(count, 4**d, -1))[:, 0] for w in weights])
-        spoilt = np.isnan(out).any(axis=0) & ~np.isnan(sum(ts))[:, None]
-        rows, columns = np.flatnonzero(spoilt.any(axis=1)), np.flatnonzero(spoilt.any(axis=0))
+        is_nan = np.isnan(out).any(axis=0) & ~np.isnan(sum(ts))[:, None]
+        rows, columns = np.flatnonzero(is_nan.any(axis=1)), np.flatnonzero(is_nan.any(axis=0))
         if rows.size:
             data = windows[rows][..., columns]
             if method == "dwp":
@@ -131,6 +131,6 @@ def contract(
                 w = _outer([b[rows] for b in basis])
                 sums = (w @ np.where(holes, 0, data))[:, 0]
                 result[np.ix_(rows, columns)] = (
-                    sums if lenient else np.where(((w != 0) @ holes)[:, 0], np.nan, sums)
+                    sums if holes_as_zero else np.where(((w != 0) @ holes)[:, 0], np.nan, sums)
                 )
     return out, np.where(on_node, node, -1)

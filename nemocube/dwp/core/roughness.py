@@ -39,7 +39,7 @@ _BEYOND = {"second": 1.0, "first": 0.02}
 _STEEPEST = 20  # times the scatter
 _VALUES_AT_A_TIME = 1 << 18
 
-Place = tuple[Ints, Floats]  # each point's cell, and where in it the point lies
+CellPosition = tuple[Ints, Floats]  # each point's cell, and where in it the point lies
 
 
 def _in_quadrature(factors: dict[str, float], terms: dict[str, Floats]) -> Floats:
@@ -115,7 +115,7 @@ def _scatter(
     return scatter, few_axes
 
 
-def _between_lines(table: Floats, places: Sequence[Place], along: int) -> Floats:
+def _between_lines(table: Floats, places: Sequence[CellPosition], along: int) -> Floats:
     """(point, column) root mean squares of a table with cells along one axis and nodes along the others."""
     corners = [
         [(cell, np.ones(len(t)))]
@@ -133,7 +133,11 @@ def _between_lines(table: Floats, places: Sequence[Place], along: int) -> Floats
 
 
 def _in_space(
-    axes: Sequence[Axis], values: Floats, near: Sequence[slice], places: Sequence[Place], teff: int | None
+    axes: Sequence[Axis],
+    values: Floats,
+    near: Sequence[slice],
+    places: Sequence[CellPosition],
+    teff: int | None,
 ) -> Floats:
     """(point, column) errors of (*nodes, column) values, in the space that they are given in.
 
@@ -172,7 +176,7 @@ def estimate(
     *,
     names: Sequence[Hashable] = (),
 ) -> Floats:
-    """Like `engine.interpolate`, with two outputs: the estimated error, and the value."""
+    """Like `evaluate.interpolate`, with two outputs: the estimated error, and the value."""
     orders = [(0,) * len(axes)]
     value = evaluate.interpolate(axes, values, log, coords, threads, orders=orders, method="dwp")
     if np.isnan(value).all():

@@ -1,4 +1,4 @@
-"""Every node's Hermite data at once, by the rule that `reference` states.
+"""A table of the value and the slopes at every node, by the rule that `numpy_kernel` states.
 
 For a grid with holes and few columns this table is small, and spares the kernels any work on the holes.
 """
@@ -50,7 +50,7 @@ def _derivative(axes: dict[int, Axis], values: Floats) -> Floats:
 
 
 def table(axes: Sequence[Axis], values: Floats, sloped: bool) -> Floats:
-    """(*nodes, column) values with each axis doubled: a value, then its slope (0 unless `sloped`)."""
+    """(*nodes, column) values with two entries a node along each axis: value, and slope if `sloped`."""
     data = np.zeros((*(2 * len(axis) for axis in axes), values.shape[-1]))
     for kinds in itertools.product(range(1 + sloped), repeat=len(axes)):
         along = {a: axis for a, axis in enumerate(axes) if kinds[a]}

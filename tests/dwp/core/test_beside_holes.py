@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nemocube as nc
 from nemocube.dwp import physical
-from nemocube.dwp.core import point_list
-from nemocube.dwp.core.fast import compiled
+from nemocube.dwp.core import kernel_choice, point_list
 
 from ..grids import NEMO, axes_of, hide, random_grid, random_stars
 
@@ -22,7 +21,7 @@ def both_paths(call):
     results = []
     for limit in (1 << 24, 0):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(point_list, "SMALL_WORK", limit)
+            patch.setattr(kernel_choice, "SMALL_WORK", limit)
             results.append(call())
     return results
 
@@ -57,7 +56,7 @@ def test_compiled_kernels_equal_the_reference(seed, shape, columns, holes, log, 
 def test_threads_and_blocks_change_nothing(columns, monkeypatch):
     grid = random_grid(0, (7, 6, 5, 4), columns, holes=0.02, log=True)
     stars = random_stars(grid, 3000, on_nodes=0.1)
-    monkeypatch.setattr(point_list, "SMALL_WORK", 0)
+    monkeypatch.setattr(kernel_choice, "SMALL_WORK", 0)
     with dask.config.set(num_workers=1):
         expected = grid.dwp.gradient(**stars, bounds="nan")
     for name, value in (
@@ -249,5 +248,5 @@ def test_covers_takes_many_stars_and_an_outer_product(small):
 def test_a_grid_too_large_for_a_table_of_slopes_gives_the_same(monkeypatch):
     grid = random_grid(3, (7, 6, 5, 4), holes=0.03, log=True)
     stars = random_stars(grid, 500, on_nodes=0.2)
-    monkeypatch.setattr(compiled, "_MOST_DOUBLED", 0)
+    monkeypatch.setattr(kernel_choice, "_LARGEST_SLOPE_TABLE", 0)
     assert_allclose(*both_paths(lambda: grid.dwp.gradient(**stars, bounds="nan")), atol=1e-11)

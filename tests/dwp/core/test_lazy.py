@@ -145,7 +145,7 @@ def test_one_star_reads_only_its_stencils_chunks(stored):
     star = {"teff": 9100, "logg": 4.5, "mh": 0.05, "vmicro": 1.5}  # nodes 24-27, 11-14, 6-9
     expected = {(6, g, z, 0) for g in (2, 3) for z in (3, 4)}
     full = stored.dwp.fill_gaps()
-    for source in (stored, full, full.colors.synthesize("uvby")):
+    for source in (stored, full, full.colors.synthesize("uvby").color_index):
         assert chunks_read(source.dwp.interp(**star)) == expected
     assert chunks_read(full.dwp.interp(teff=9000, logg=4.4, mh=0, vmicro=2)) == {(6, 3, 3, 0)}
     around_the_gap = {(2, 1, 3, 0), (3, 1, 3, 0), (2, 0, 3, 0), (2, 1, 2, 0), (2, 1, 4, 0)}

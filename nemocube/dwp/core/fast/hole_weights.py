@@ -1,8 +1,11 @@
-"""Compiled weights beside holes, by the rule that `reference` states. Names are as in `stencil`.
+"""Compiled weights beside missing models, by the rule that `numpy_kernel` states.
 
-A hole spoils only some of a cell's Hermite data. For each of those, `plan` lists the difference between
-its ragged stencil and the paper's, and `correct` adds these differences to a point's ordinary weights.
-The holes themselves must then count as zero. Place j along axis a of a window has the stride 4^a.
+A cell's cubic is fixed by the values and slopes at its corners: its Hermite data. A hole affects only those
+slopes whose formula in the paper uses it. For each of them, `plan` lists the difference between a formula
+that avoids the hole and the paper's, and `correct` adds these differences to a point's ordinary weights.
+The holes themselves must then count as zero. `point_weights` explains `geometry` and `bases`.
+
+Place j along axis a of a window has the stride 4^a.
 """
 
 import numpy as np
@@ -11,12 +14,12 @@ from ...weights import Bools, Floats, Ints
 from .point_weights import NODE, ONE_SIDED, SLOPES, basis, extent
 from .simd import kernel
 
-# The spoilt data, as (place, first term, end of terms or -1 if unknown); the terms' nodes and factors.
-Plan = tuple[Ints, Ints, Floats]
+# The affected data, as (place, first term, end of terms or -1 if unknown); the terms' nodes and factors.
+Corrections = tuple[Ints, Ints, Floats]
 
 
 @kernel
-def empty_plan(d: int) -> Plan:
+def empty_plan(d: int) -> Corrections:
     return np.empty((4**d, 3), np.intp), np.empty(10**d + 1, np.intp), np.empty(10**d + 1)
 
 
@@ -36,18 +39,18 @@ def _places(bases: Floats, sizes: Ints, cell: Ints) -> Ints:
 
 
 @kernel
-def _spoilt(geometry: Floats, bases: Floats, cell: Ints, holes: Bools) -> Bools:
+def _affected(geometry: Floats, bases: Floats, cell: Ints, holes: Bools) -> Bools:
     """Which Hermite data have a hole in the paper's stencil."""
-    spoilt = holes.copy()
+    affected = holes.copy()
     for a in range(len(cell) if bases[0, 0, 1] else 0):
         s, step = geometry[a, cell[a], SLOPES : SLOPES + 8], np.uintp(4**a)
         for line in range(0, len(holes), 4 ** (a + 1)):
             for i0 in range(np.uintp(line), np.uintp(line) + step):
                 i3 = i0 + step + step + step
-                before, inside, after = spoilt[i0], spoilt[i0 + step] | spoilt[i3 - step], spoilt[i3]
-                spoilt[i0] = inside | (before & (s[0] != 0)) | (after & (s[3] != 0))
-                spoilt[i3] = inside | (before & (s[4] != 0)) | (after & (s[7] != 0))
-    return spoilt
+                before, inside, after = affected[i0], affected[i0 + step] | affected[i3 - step], affected[i3]
+                affected[i0] = inside | (before & (s[0] != 0)) | (after & (s[3] != 0))
+                affected[i3] = inside | (before & (s[4] != 0)) | (after & (s[7] != 0))
+    return affected
 
 
 @kernel(_nrt=False, forceinline=True)
@@ -65,11 +68,17 @@ def _orthant(corner: int, steps: Ints, n: int, orthant: int, usable: Bools, vert
 
 @kernel
 def plan(
-    geometry: Floats, bases: Floats, sizes: Ints, cell: Ints, missing: Bools, lenient: bool, out: Plan
+    geometry: Floats,
+    bases: Floats,
+    sizes: Ints,
+    cell: Ints,
+    missing: Bools,
+    holes_as_zero: bool,
+    out: Corrections,
 ) -> int:
-    """Fill `out` for a cell, of whose nodes `missing` marks the holes. Returns the number of spoilt data.
+    """Fill `out` for a cell, of whose nodes `missing` marks the holes. Returns the number of affected data.
 
-    A datum is unknown if the cell lacks a corner that it needs. With `lenient` it is then zero.
+    A datum is unknown if the cell lacks a corner that it needs. With `holes_as_zero` it is then zero.
     """
     data, nodes, factors = out
     d, places = len(sizes), _places(bases, sizes, cell)
@@ -83,7 +92,7 @@ def plan(
     along, steps, ratios = np.empty(d, np.intp), np.empty(d, np.intp), np.empty(d)
     ragged, whole, spots = np.zeros(4**d), np.empty(4**d), np.empty(4**d, np.intp)
     count, terms = 0, 0
-    for datum in np.flatnonzero(_spoilt(geometry, bases, cell, holes)):
+    for datum in np.flatnonzero(_affected(geometry, bases, cell, holes)):
         corner, n, sign = datum, 0, 1.0
         for a in range(d):  # the axes along which this datum is a slope, and the steps into the cell
             place, c = (datum >> 2 * a) & 3, cell[a]
@@ -97,7 +106,7 @@ def plan(
         data[count, 0], data[count, 1], data[count, 2] = datum, terms, -1
         count += 1
         known, complete = usable[corner] and _orthant(corner, steps, n, 0, usable, vertices), 0
-        if not (known or lenient):
+        if not (known or holes_as_zero):
             continue
         if known and n == 1 and usable[corner + 2 * steps[0]]:
             for j in range(3):
@@ -140,7 +149,7 @@ def correct(
     p: int,
     orders: Ints,
     o: int,
-    steps: Plan,
+    steps: Corrections,
     count: int,
     out: Floats,
     at: int,

@@ -1,7 +1,8 @@
-"""The compiled loops over points. Names are as in `stencil`.
+"""The compiled loops that interpolate a list of points. `point_weights` explains `geometry` and `bases`.
 
-`orders` is (order, axis) and `out` is (order, point, column). `located` comes from `stencil.locate`, and
+`orders` is (order, axis) and `out` is (order, point, column). `located` comes from `locate`, and
 `sequence` lists points sorted by cell. `origin` is the point and column of `out` where a call's share begins.
+With `holes_as_zero`, a missing corner adds nothing to a result, instead of making it NaN.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from ...weights import Bools, Floats, Ints
 from . import hole_weights
 from .point_weights import SLACK, Located, find, find_cell, near_node, node_offsets, node_weights, weights
-from .simd import LANES, MOST_ROWS, cubic_4, kernel, nested_sum, panel_sum, prefetch
+from .simd import LANES, MOST_ROWS, kernel, nested_sum, panel_sum, prefetch
 
 _BATCH_WEIGHTS = 1 << 17  # weights worked out at a time: they should stay in the cache
 _BATCH_POINTS = 64
@@ -25,7 +26,7 @@ def fused(
     sizes: Ints,
     table: Floats,
     strides: tuple[int, ...],
-    doubled: bool,
+    has_slopes: bool,
     cubics: Floats,
     points: Sequence[Floats],
     orders: Ints,
@@ -36,8 +37,8 @@ def fused(
 ) -> None:
     """Point by point, for few columns and axes. NaN spreads.
 
-    `table` is (column, node, 1), padded with one node of zeros at both ends of each axis, or if `doubled`
-    a `hermite.table`; `strides` are its own. `cubics` comes from `stencil.cubics_of`. `nodes` is set as
+    `table` is (column, node, 1), padded with one node of zeros at both ends of each axis, or if
+    `has_slopes` a `slopes.table`; `strides` are its own. `cubics` comes from `cubics_of`. `nodes` is set as
     by `locate`, but to ON_FACE for a point that is on a node along some axes only.
     """
     d, count, outputs = len(strides), len(points[0]), len(orders)
@@ -48,7 +49,7 @@ def fused(
         state[:] = 0
         node_stride = 1
         for a in range(d - 1, -1, -1):  # an axis at a time, so that the searches of several points overlap
-            axis, stride, along = np.uintp(a), strides[a] * (1 + doubled), points[a]
+            axis, stride, along = np.uintp(a), strides[a] * (1 + has_slopes), points[a]
             for i in range(size):
                 x, j = along[at + i], (np.intp(i) * outputs * d + a) * 4
                 cell, t = find_cell(geometry, axis, x)
@@ -58,8 +59,12 @@ def fused(
                     state[1, i] += (t == 0) | (t == 1)
                     state[2, i] += (cell + (t == 1)) * node_stride
                 for o in range(outputs):
-                    if doubled or not near:
-                        cubic_4(cubics, ((o * d + a) * cubics.shape[2] + cell) * 16, t, w, j + o * d * 4)
+                    if has_slopes or not near:
+                        c = np.uintp(cell)
+                        for k in range(4):
+                            cubic = cubics[o, a, c, 3, k] * t + cubics[o, a, c, 2, k]
+                            cubic = cubic * t + cubics[o, a, c, 1, k]
+                            w[np.uintp(j + o * d * 4 + k)] = cubic * t + cubics[o, a, c, 0, k]
                     else:
                         for k, weight in enumerate(weights(geometry, bases, a, cell, t, orders[o, a])):
                             w[j + o * d * 4 + k] = weight
@@ -148,7 +153,7 @@ def grouped(
     sequence: Ints,
     orders: Ints,
     bases: Floats,
-    lenient: bool,
+    holes_as_zero: bool,
     out: Floats,
     origin: tuple[int, int],
 ) -> None:
@@ -169,7 +174,7 @@ def grouped(
         hole_weights.empty_plan(d * holes),
     )
     for start in range(0, len(sequence), max(batch, 1)):
-        used, row, key, n, i, j, spoilt = 0, 0, -2, 0, 0, 0, 0
+        used, row, key, n, i, j, affected = 0, 0, -2, 0, 0, 0, 0
         for p in sequence[start : start + batch]:
             prefetch(ts, p * d)
             prefetch(cells, p * d)
@@ -177,13 +182,15 @@ def grouped(
         for p in sequence[start : start + batch]:
             fresh = keys[p] != key or key < 0
             if fresh:
-                key, i, spoilt = keys[p], i + n, 0
+                key, i, affected = keys[p], i + n, 0
                 n = node_offsets(bases, sizes, cells, p, LANES, 0, offsets, i)
                 for k in range(n * holes):
                     missing[k] = absent[np.uintp(offsets[i + k]) // np.uintp(LANES)]
-                    spoilt |= missing[k]
-                if spoilt:
-                    spoilt = hole_weights.plan(geometry, bases, sizes, cells[p], missing, lenient, plan)
+                    affected |= missing[k]
+                if affected:
+                    affected = hole_weights.plan(
+                        geometry, bases, sizes, cells[p], missing, holes_as_zero, plan
+                    )
             for o in range(len(orders)):
                 if (fresh and o == 0) or panels[used - 1, 1] == MOST_ROWS:
                     panels[used, 0], panels[used, 1], panels[used, 2], panels[used, 3], panels[used, 4] = (
@@ -195,8 +202,8 @@ def grouped(
                     )
                     used += 1
                 node_weights(geometry, bases, sizes, cells, ts, p, orders, o, w, j, spare)
-                if spoilt and not hole_weights.correct(
-                    geometry, bases, cells, ts, p, orders, o, plan, spoilt, w, j, spare
+                if affected and not hole_weights.correct(
+                    geometry, bases, cells, ts, p, orders, o, plan, affected, w, j, spare
                 ):
                     w[j] = np.nan
                 panels[used - 1, 1] += 1
@@ -231,11 +238,11 @@ def mend(
     sequence: Ints,
     orders: Ints,
     bases: Floats,
-    lenient: bool,
+    holes_as_zero: bool,
     out: Floats,
     origin: tuple[int, int],
 ) -> None:
-    """Work out again, a cell and a column at a time, what NaN in those `columns` of the table spread to."""
+    """Redo the results in `columns` that a NaN neighbour turned into NaN, with slopes that avoid it."""
     cells, ts, keys = located
     d, lanes, flat = len(sizes), table.shape[2], table.reshape(-1)
     batch = min(len(sequence), max(_BATCH_WEIGHTS // 4**d // len(orders), 1))
@@ -260,8 +267,8 @@ def mend(
                 )
                 stale, known = stale | (hole != missing[k]), known | (not hole)
                 values[k], missing[k] = 0.0 if hole else value, hole
-            spoilt = (
-                hole_weights.plan(geometry, bases, sizes, cells[first], missing, lenient, plan)
+            affected = (
+                hole_weights.plan(geometry, bases, sizes, cells[first], missing, holes_as_zero, plan)
                 if stale and known
                 else 0
             )
@@ -271,9 +278,9 @@ def mend(
                     if stale and known:
                         node_weights(geometry, bases, sizes, cells, ts, p, orders, o, w, j, spare)
                         if not hole_weights.correct(
-                            geometry, bases, cells, ts, p, orders, o, plan, spoilt, w, j, spare
+                            geometry, bases, cells, ts, p, orders, o, plan, affected, w, j, spare
                         ):
                             w[j] = np.nan
-                    result = _dot(w, j, values, n) if known else 0.0 if lenient else np.nan
+                    result = _dot(w, j, values, n) if known else 0.0 if holes_as_zero else np.nan
                     out[o, origin[0] + p, origin[1] + column], j = result, j + n
             stale = not known

@@ -1,6 +1,6 @@
 """The weights of one point, compiled: what `weights.Axis` gives for arrays, for use inside the kernels.
 
-`geometry` (axis, node, field) holds each axis in the fields named below, and `sizes` counts its nodes.
+`geometry` (axis, node, entry) describes each axis by the entries named below, and `sizes` counts its nodes.
 `bases` is `weights.polynomials`. A cell's *nodes* are those of its window that exist and that the
 method uses, with the last axis running fastest.
 """
@@ -25,25 +25,25 @@ SLACK = 16  # `node_weights` writes this far past a row's end
 @lru_cache(maxsize=64)
 def geometry_of(axes: tuple[Axis, ...]) -> tuple[Floats, Ints]:
     geometry = np.zeros((len(axes), max(map(len, axes)), int(FIRST_CELL) + _BINS))
-    for fields, axis in zip(geometry, axes, strict=True):
+    for rows, axis in zip(geometry, axes, strict=True):
         n = len(axis)
-        fields[:n, NODE], fields[:n, ALIAS] = axis.nodes, axis.aliases
-        fields[:, TOLERANCE], fields[:, LEFT] = axis.tolerance, axis.left
-        fields[: n - 1, PER_WIDTH], fields[: n - 1, END] = 1 / axis.widths[:, 1], [*axis.nodes[1:-1], np.nan]
+        rows[:n, NODE], rows[:n, ALIAS] = axis.nodes, axis.aliases
+        rows[:, TOLERANCE], rows[:, LEFT] = axis.tolerance, axis.left
+        rows[: n - 1, PER_WIDTH], rows[: n - 1, END] = 1 / axis.widths[:, 1], [*axis.nodes[1:-1], np.nan]
         edges, step = np.linspace(
-            axis.nodes[0], axis.nodes[-1], _BINS * len(fields), endpoint=False, retstep=True
+            axis.nodes[0], axis.nodes[-1], _BINS * len(rows), endpoint=False, retstep=True
         )
-        fields[:, PER_BIN] = 1 / step
-        fields[:, FIRST_CELL:] = axis.nodes[1:-1].searchsorted(edges - step / 100).reshape(-1, _BINS)
+        rows[:, PER_BIN] = 1 / step
+        rows[:, FIRST_CELL:] = axis.nodes[1:-1].searchsorted(edges - step / 100).reshape(-1, _BINS)
         for start, stencils in ((SLOPES, axis.slopes), (ONE_SIDED, axis.one_sided)):
-            fields[: n - 1, start : start + 8] = stencils.reshape(-1, 8)
+            rows[: n - 1, start : start + 8] = stencils.reshape(-1, 8)
     return geometry, np.array([len(axis) for axis in axes], np.intp)
 
 
 @lru_cache(maxsize=64)
-def cubics_of(axes: tuple[Axis, ...], orders: tuple[Order, ...], method: str, doubled: bool) -> Floats:
+def cubics_of(axes: tuple[Axis, ...], orders: tuple[Order, ...], method: str, has_slopes: bool) -> Floats:
     """(order, axis, cell, power, 4): as cubics in t, the weights of the window's nodes, which are not exact
-    on a node, or if `doubled` those of the cell's four entries in a `hermite.table`, which are.
+    on a node, or with `has_slopes` those of the cell's four entries in a `slopes.table`, which are.
     """
     cubics = np.zeros((len(orders), len(axes), max(map(len, axes)), 4, 4))
     for (o, order), (a, axis) in itertools.product(enumerate(orders), enumerate(axes)):
@@ -51,7 +51,7 @@ def cubics_of(axes: tuple[Axis, ...], orders: tuple[Order, ...], method: str, do
         for power, row in enumerate(polynomials(method)[min(order[a], 4)].T):
             own = row / width ** order[a]
             hermite = own[:, [1, 0, 2, 3]] * width ** [0, 1, 0, 1]
-            cubics[o, a, cells, power] = hermite if doubled else axis.weights(cells, own)
+            cubics[o, a, cells, power] = hermite if has_slopes else axis.weights(cells, own)
     return cubics
 
 

@@ -12,14 +12,11 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, config, types
-from numba.core.codegen import get_host_cpu_features
 
-# The features that numba compiles for. NUMBA_CPU_NAME=generic makes them none, whatever the host has.
-_CHOSEN_FEATURES = getattr(config, "CPU_FEATURES", None)
-_FEATURES = get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
+from ....private_api.numba import cgutils, cpu_features, types
+
 # Columns in a tile: six rows of them must fit in the vector registers.
-LANES = 32 if "+avx512f" in _FEATURES else 8
+LANES = 32 if "+avx512f" in cpu_features() else 8
 MOST_ROWS = 6
 intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
 
@@ -106,25 +103,11 @@ def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def cubic_4(_: Any, coefficients: Any, i: Any, t: Any, out: Any, j: Any) -> Any:
-    """out[j : j + 4] = four cubics in t, whose (power, cubic) coefficients begin at i."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, call = ir.VectorType(ir.DoubleType(), 4), (context, builder, signature, args)
-        *lower, total = (_load(builder, _start(*call, 0, 1), cgutils.intp_t(4 * n), vector) for n in range(4))
-        for term in reversed(lower):
-            total = _fma(builder, total, _spread(builder, args[2], vector), term)
-        builder.store(total, builder.bitcast(_start(*call, 3, 4), vector.as_pointer()), align=8)
-        return context.get_dummy_value()
-
-    return types.void(coefficients, i, t, out, j), generate
-
-
-@intrinsic
 def nested_sum(_: Any, table: Any, base: Any, strides: Any, weights: Any, j: Any) -> Any:
     """The sum over the 4^d window at `base`, axis within axis, with (axis, 4) weights from j on.
 
     `strides` is a tuple, so d is known when compiling and the sum has no loop. Its last one must be 1.
+    With this sum in plain numba loops, interpolating one value a star takes over a third longer.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
