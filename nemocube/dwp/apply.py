@@ -97,9 +97,6 @@ def _bounded(name: Hashable, point: xr.Variable, axis: Axis, bounds: str) -> xr.
     return point if checked is data else xr.Variable(point.dims, checked)
 
 
-prepare = parse_stars
-
-
 def find_weights(request: Request, orders: Sequence[Mapping[Hashable, int]], method: str) -> Weights:
     """Step 2: the weights for one output for each mapping of axis to order of derivative."""
     operation = derivatives(orders, method)

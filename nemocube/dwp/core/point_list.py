@@ -226,6 +226,3 @@ class GridValues:
             total += 0 * replace(has_sign, method="linear")._contract(axes, asked, slopes, 1)[0]
         where: Any = (slice(None), *np.ix_(rows, columns))
         out[where] = np.where(np.isnan(out[where]), total, out[where])
-
-
-Field = GridValues

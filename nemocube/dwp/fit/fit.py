@@ -15,7 +15,7 @@ from ... import schema
 from ...errors import InputError, OutOfGridError, warn
 from ...parallel.threads import default_threads
 from ...schema import FILLED
-from ..apply import derivatives, prepare, used_filled
+from ..apply import derivatives, parse_stars, used_filled
 from ..labels import grid_dims, layout, sorted_axes
 from ..stars import in_double
 from ..weights import Axis, Bools, Floats
@@ -244,7 +244,7 @@ def fit(
     result = _label(raw, cube, free).assign_coords(
         {dim: (x.dims, x.data, cube[dim].attrs) for dim, x in held.items()}
     )
-    request = prepare(cube, {dim: result.variables[dim] for dim in dims}, "nan", "auto")
+    request = parse_stars(cube, {dim: result.variables[dim] for dim in dims}, "nan", "auto")
     if (filled := used_filled(request, derivatives([{}], "dwp"))) is not None:
         result = result.assign_coords({FILLED: filled})
     return result.assign_attrs(
@@ -257,7 +257,7 @@ def _shared_nodes(cube: xr.Dataset, held: Mapping[Hashable, xr.DataArray]) -> di
     nodes: dict[Hashable, int] = {}
     for dim, value in held.items():
         if not value.ndim and value.chunks is None:
-            query = prepare(cube, {dim: value}, "nan", "auto").query
+            query = parse_stars(cube, {dim: value}, "nan", "auto").query
             axis = query.axes[dim]
             x = query.points[dim].values.reshape(1)
             if np.isnan(x[0]):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...parallel.threads import run_all, slices
-from ..core.point_list import Field
+from ..core.point_list import GridValues
 from ..weights import Axis, Bools, Floats, Ints
 from .starts import SECOND_WITHIN, Search, at_fixed_nodes, by_fixed_nodes
 from .steps import Measurements, Runs, advance
@@ -36,7 +36,7 @@ class Flag(IntFlag):
 
 
 def _descend(
-    field: Field,
+    grid: GridValues,
     free: Sequence[int],
     stars: Measurements,
     fixed: dict[int, Floats],
@@ -56,10 +56,10 @@ def _descend(
         hole_hits=np.zeros(shape, np.intp),
         active=~np.isnan(trial[..., 0]),
     )
-    longest = max(len(field.axes[a]) for a in free)
-    nodes = np.array([np.pad(field.axes[a].nodes, (0, longest - len(field.axes[a])), "edge") for a in free])
+    longest = max(len(grid.axes[a]) for a in free)
+    nodes = np.array([np.pad(grid.axes[a].nodes, (0, longest - len(grid.axes[a])), "edge") for a in free])
     # The derivatives to interpolate: the value itself, then the slope along each free axis.
-    orders = [tuple(int(a == b) for b in range(len(field.axes))) for a in (-1, *free)]
+    orders = [tuple(int(a == b) for b in range(len(grid.axes))) for a in (-1, *free)]
     star, start = np.nonzero(runs.active)
     for _ in range(_MOST_STEPS):
         active = runs.active[star, start]
@@ -68,7 +68,7 @@ def _descend(
             break
         points = dict(zip(free, runs.trial[star, start].T, strict=True))
         points |= {a: x[star] for a, x in fixed.items()}
-        model = field.at([points[a] for a in range(len(field.axes))], orders)
+        model = grid.at([points[a] for a in range(len(grid.axes))], orders)
         advance(stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
     return runs
 
@@ -160,19 +160,19 @@ def invert(
     A row of the result holds the n parameters and chi-square, the same for a second solution, the n x n
     covariance, the degrees of dof and the flag.
     """
-    field = Field(axes, np.ascontiguousarray(values, np.float64), log, keep=True)
+    grid = GridValues(axes, np.ascontiguousarray(values, np.float64), log, keep=True)
     free_axes = [axes[a] for a in free]
     scales = np.array([np.diff(axis.nodes).mean() for axis in free_axes])
     results = np.empty((len(stars.weights), result_size(len(free))))
 
-    search = Search(axes, field.values, free)
+    search = Search(axes, grid.values, free)
     n = len(free)
 
     def attempt(rows: Ints, most: int, reach: Floats, known: Floats) -> tuple[Floats, Floats]:
         some = Measurements(*(a[rows] for a in stars))
         held = {a: x[rows] for a, x in fixed.items()}
         places, untried = search.starts(some, held, most, reach)
-        runs = _descend(field, free, some, held, scales, np.concatenate([known, places], axis=1))
+        runs = _descend(grid, free, some, held, scales, np.concatenate([known, places], axis=1))
         return _best_solutions(free_axes, some, runs, scales), untried
 
     def batch(part: slice) -> None:
