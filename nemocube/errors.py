@@ -4,10 +4,21 @@ import importlib
 import warnings
 from pathlib import Path
 from types import FrameType, ModuleType
+from typing import Self
 
 
 class NemocubeError(Exception):
     """Base of every error that nemocube raises on purpose."""
+
+    # What the commands print instead, if the message's remedy is of use only in Python.
+    _shell_message: str | None = None
+
+    @classmethod
+    def _with_remedies(cls, cause: str, *, in_python: str, in_shell: str) -> Self:
+        """An error whose remedy differs between a program and the commands."""
+        error = cls(f"{cause} {in_python}")
+        error._shell_message = f"{cause} {in_shell}"
+        return error
 
 
 class InputError(NemocubeError, ValueError):

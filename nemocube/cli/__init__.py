@@ -1,6 +1,5 @@
 """The `nemocube` command. Each subcommand is a module here that defines `command`."""
 
-import re
 import warnings
 from importlib import import_module
 from typing import Any
@@ -25,16 +24,6 @@ COMMANDS = (
 )
 
 
-def _for_the_shell(message: str) -> str:
-    """Put the remedy for a star off the grid in terms of the commands."""
-    message = re.sub(
-        r'Pass bounds="nan".*fill_gaps.*', "Ask for that, or try `nemocube fill` first.", message
-    )
-    return re.sub(
-        r'Pass bounds="nan".*', "With --stars, such stars are marked and the others go on.", message
-    )
-
-
 class _Commands(click.Group):
     """Loads only the subcommand that runs, and prints errors and warnings without tracebacks."""
 
@@ -53,7 +42,8 @@ class _Commands(click.Group):
             except BrokenPipeError:
                 raise
             except (NemocubeError, OSError) as error:
-                raise click.ClickException(_for_the_shell(str(error))) from error
+                message = getattr(error, "_shell_message", None) or str(error)
+                raise click.ClickException(message) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

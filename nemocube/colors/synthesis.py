@@ -89,7 +89,9 @@ def _standard_star(raw: xr.Dataset, star: StandardStar) -> xr.Variable:
     try:
         model = raw.dwp.interp(**{axis: value for axis, value in parameters.items() if axis in raw.dims})
     except OutOfGridError as error:
-        raise OutOfGridError(f"{needs}. {remedy} The cause: {error}") from error
+        raise OutOfGridError._with_remedies(
+            f"{needs}. {remedy} The cause:", in_python=str(error), in_shell=error._shell_message or str(error)
+        ) from error
     return model["magnitude"].variable.transpose(..., "band")
 
 

@@ -11,6 +11,7 @@ from ..errors import OutOfGridError
 from .weights import NEAR, ArrayFunction, Axis, Bools, Floats, Ints
 
 _SKIP = 'Pass bounds="nan" to skip such points'
+_SKIP_IN_SHELL = "With --stars, such stars are marked and the others go on."
 _BINS = 1 << 13  # of the look-up table that places many points along an axis
 
 
@@ -29,12 +30,15 @@ def within_bounds(x: Floats, name: Hashable, axis: Axis, bounds: str) -> Floats:
     count = f" ({outside.sum():,} of {x.size:,} values do)" if x.size > 1 else ""
     value = f"{name}={x[outside].flat[0]:.15g} lies off the grid{count}"
     if len(axis) == 1:
-        raise OutOfGridError(
-            f"{value}, which has only {name}={axis.nodes[0]:g}. Ask for that value. {_SKIP}."
+        raise OutOfGridError._with_remedies(
+            f"{value}, which has only {name}={axis.nodes[0]:g}. Ask for that value.",
+            in_python=f"{_SKIP}.",
+            in_shell=_SKIP_IN_SHELL,
         )
-    raise OutOfGridError(
-        f"{value}, where {name} runs from {axis.nodes[0]:g} to {axis.nodes[-1]:g}. "
-        f'{_SKIP}, or bounds="extrapolate" to continue the outermost parabola.'
+    raise OutOfGridError._with_remedies(
+        f"{value}, where {name} runs from {axis.nodes[0]:g} to {axis.nodes[-1]:g}.",
+        in_python=f'{_SKIP}, or bounds="extrapolate" to continue the outermost parabola.',
+        in_shell=_SKIP_IN_SHELL,
     )
 
 
@@ -105,11 +109,15 @@ def require_models(
         if not present[index]
     ]
     nearest = _nearest_usable(list(axes.values()), present, point)
-    raise OutOfGridError(
+    cause = (
         f"{_describe(axes, point)} needs the missing {what}{'s' * (len(missing) > 1)} {', '.join(missing)}. "
         + (f"{lacking.sum():,} of {lacking.size:,} points lack models. " if lacking.size > 1 else "")
         + (f"The nearest usable point is {_describe(axes, nearest)}. " if nearest else "")
-        + f"{_SKIP}, or close gaps with fill_gaps() first."
+    )
+    raise OutOfGridError._with_remedies(
+        cause.rstrip(),
+        in_python=f"{_SKIP}, or close gaps with fill_gaps() first.",
+        in_shell="Ask for that, or try `nemocube fill` first.",
     )
 
 

@@ -106,3 +106,11 @@ def test_a_registered_axis_is_found_under_its_spellings(tmp_path, monkeypatch):
     assert read_stars("stars.csv").numbers("carbon") == [0.3]
     with pytest.raises(nc.InputError, match="already"):
         schema.register_axis("carbon", "something else")
+
+
+def test_the_remedy_for_a_star_off_the_grid_is_one_for_the_shell():
+    beyond = run(f"interp grid.zarr {STAR} --alpha 0.9", 1)
+    assert "alpha runs from -0.4 to 0.4. With --stars" in beyond
+    in_a_hole = run(f"interp holed.zarr {STAR} --alpha 0.1", 1)
+    assert "try `nemocube fill` first" in in_a_hole
+    assert "bounds=" not in beyond + in_a_hole
