@@ -9,14 +9,15 @@ import xarray as xr
 
 from .. import progress, schema, status
 from ..errors import NemocubeWarning
+from ..formats import registry
+from ..formats.report import REPORT_ATTR
 from ..models import read
-from ..models.report import REPORT_ATTR
 from ..store.save import save_grid
 from . import options
 from .star_options import check_free
 
 
-@click.command("build")
+@click.command("build", epilog=f"A model file is {registry.readable()}.")
 @click.argument("paths", nargs=-1, required=True)
 @click.option(
     "-o", "--output", required=True, metavar="STORE", help="The store to write: .zarr, .nc or a URL."
@@ -55,10 +56,11 @@ def command(paths: tuple[str, ...], output: str, subgrids: bool, overwrite: bool
 
 
 def _summary(cube: xr.Dataset) -> str:
+    dims = [str(dim) for dim in cube["status"].dims]
     names = ("structure", "flux", "color_index", "bolometric_correction")
-    flags = {name: status.node_status(cube, name, schema.AXES) for name in names if name in cube}
+    flags = {name: status.node_status(cube, name, dims) for name in names if name in cube}
     held = ", ".join(f"{np.count_nonzero(own):,} with {name}" for name, own in flags.items())
-    axes = " x ".join(f"{cube.sizes[axis]} {axis}" for axis in schema.AXES)
+    axes = " x ".join(f"{cube.sizes[axis]} {axis}" for axis in dims)
     name = f"{cube.attrs['subgrid']}: " if "subgrid" in cube.attrs else ""
     kind = "synthetic models" if schema.SYNTHETIC in cube.attrs else "models"
     return f"{name}{np.count_nonzero(cube['status']):,} {kind} ({held}) on {axes}"

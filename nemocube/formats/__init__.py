@@ -1,1 +1,1 @@
-"""File formats, one module each: bytes in, models out, and back."""
+"""File formats, one module or folder a family. `registry.py` says how to add one."""

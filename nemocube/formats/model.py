@@ -1,10 +1,11 @@
 """One model as a file gives it, before it has a place in a grid."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import FormatError
@@ -14,9 +15,6 @@ Floats = NDArray[np.float64]
 Place = int | str
 # The places to parse. None asks for all.
 Wanted = Collection[Place] | None
-
-KURUCZ_1993 = "Kurucz 1993, ATLAS9 Stellar Atmosphere Programs and 2 km/s Grid, CD-ROM 13"
-CASTELLI_2003 = "Castelli & Kurucz 2003, IAU Symposium 210, A20"
 
 
 class Damaged(FormatError):
@@ -31,17 +29,6 @@ class NotAModel(Damaged):
     """A file of some other kind."""
 
 
-class Title(NamedTuple):
-    """What a model's title says."""
-
-    mh: float | None = None
-    vmicro: float | None = None
-    alpha: bool = False
-    reference: str = ""
-    synthetic: bool = False
-    mixing_length: float | None = None
-
-
 class Note(NamedTuple):
     """What a reader did to a model, for the build's report."""
 
@@ -49,39 +36,21 @@ class Note(NamedTuple):
     message: str
 
 
-class Cards(NamedTuple):
-    """What the control cards of an ATLAS deck say."""
-
-    scale: float
-    hydrogen: float
-    helium: float
-    metals: tuple[float, ...]  # log10 N/N_total of elements 3 to 99, before the scale
-    shift: float  # the part of [M/H] that is in `metals` and not in `scale`
-    shift_is_exact: bool
-    alpha: bool
-    opacity: str
-    convection: str
-
-
 @dataclass(slots=True)
 class Model:
-    """The values of one variable at one node.
+    """The values of one variable at one node, in the units of `schema`."""
 
-    A title can be wrong, so `mh` and `vmicro` hold what the rest of the model says, or None.
-    `labels` names the last axis of `values`: quantities, wavelengths in nm, or colours.
-    """
-
-    variable: str
+    variable: str  # "structure", "flux", "color_index", or any other if `coords` is given
     place: Place
-    teff: float | None
-    logg: float | None
-    title: Title
-    labels: tuple[Any, ...]
-    values: Floats
-    mh: float | None = None
-    vmicro: float | None = None
-    cards: Cards | None = None
-    pradk: float = np.nan
-    remark: str = ""  # what a user must be told about these values
+    parameters: dict[str, float]  # by the names of their axes; only those that the file states
+    labels: tuple[Any, ...]  # along the last dim of `values`: quantities, wavelengths in nm, or colours
+    values: Floats  # a structure has a row for each layer, from the top down
+    _: KW_ONLY
+    depths: Floats | None = None  # log tau_Ross of a structure's layers, if the file states it
+    coords: Mapping[str, xr.Variable] | None = None  # for any other variable: one for each dim of `values`
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # for the variable in the cube
+    properties: Mapping[str, float] = field(default_factory=dict)  # no axes, but kept at each node: a mass
+    reference: str = ""  # the paper to cite
+    synthetic: bool = False  # made-up numbers, not for science
     notes: tuple[Note, ...] = ()
-    scale: float | None = None  # the ABUNDANCE SCALE of a deck that lists no elements, and so has no `cards`
+    extras: Any = None  # whatever else the format's family needs; nothing else looks at it

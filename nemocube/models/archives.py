@@ -17,10 +17,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, cast
 
 from ..errors import InputError, StoreError
-from ..formats.model import Damaged, NotAModel, Place
+from ..formats.entry import Source
+from ..formats.model import Damaged, NotAModel
 
 MAX_FILE_BYTES = 16 * 2**30
 MAX_UNPACKED_BYTES = 64 * 2**30
@@ -48,29 +49,6 @@ _UNREADABLE = (
     tarfile.TarError,
     zipfile.BadZipFile,
 )
-
-
-class Source(NamedTuple):
-    """A file, or a member of an archive. `name` is for people, and shows no more than they typed."""
-
-    path: str
-    name: str
-    member: str = ""
-    offset: int = 0  # a member's index in a zip, or the start of its bytes in a tar
-    size: int = 0
-
-    @property
-    def parts(self) -> list[str]:
-        """The folders and names that lead to it."""
-        return [*Path(self.path).parts, *filter(None, self.member.split("/"))]
-
-    def at(self, place: Place | None = None) -> str:
-        """File and line, as reports and errors give them."""
-        name = f"{self.name}/{self.member}" if self.member else self.name
-        name = "".join(letter if letter.isprintable() else "?" for letter in name)
-        if not place:
-            return name
-        return f"{name}:{place}" if isinstance(place, int) else f"{name}[{place}]"
 
 
 def find(paths: Paths) -> list[Source]:

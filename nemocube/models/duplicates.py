@@ -1,4 +1,4 @@
-"""The rule that leaves one model for each node: sets, strays, duplicates and depth scales."""
+"""The rule that leaves one model for each node: strays, duplicates and depth scales."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,67 +7,56 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FormatError, InputError
-from ..formats.atlas.abundances import MIXTURES
-from ..formats.model import Floats, Model
-from ..schema import AXES
+from ..errors import FormatError
+from ..formats.entry import Entry
+from ..formats.family import Family
+from ..formats.model import Floats
+from ..formats.report import Report
 from . import depths
-from .report import Report
-from .scan import Entry, Node
 
 _DEPTH_SCATTER = 0.05  # in log tau: how well the integral of a deck's opacity finds its depths
 
 
-def describe(node: Node) -> str:
-    return " ".join(f"{axis}={value:g}" for axis, value in zip(AXES, node, strict=True))
+def describe(entry: Entry) -> str:
+    return " ".join(f"{axis}={value:g}" for axis, value in entry.parameters.items())
 
 
 def placed(entries: Sequence[Entry], skip_broken: bool, report: Report) -> list[Entry]:
-    """The entries whose four parameters are known."""
+    """The entries whose parameters are all known."""
     kept = []
     for entry in entries:
-        unknown = [axis for axis, value in zip(AXES, entry.node, strict=True) if value != value]
+        unknown = [axis for axis, value in entry.parameters.items() if np.isnan(value)]
         if not unknown:
             kept.append(entry)
         elif skip_broken:
             report.note(entry.where, "broken", f"it does not state {unknown[0]}; left out")
         else:
             axis = unknown[0]
-            remedy = f"Pass {axis}= (--{axis})" if axis in AXES[2:] else "Put TEFF= and LOGG= in its title"
+            remedy = "Build it apart from the files that do"
+            if axis in ("mh", "vmicro"):
+                remedy = f"Pass {axis}= (--{axis})"
+            elif axis in ("teff", "logg"):
+                remedy = "Put TEFF= and LOGG= in its title"
             raise FormatError(f"{entry.where} does not state {axis}. {remedy}.")
     return kept
-
-
-def one_set(entries: Sequence[Entry], alpha: bool | None, report: Report) -> list[Entry]:
-    """The scaled-solar models or the alpha-enhanced ones."""
-    chosen = all(entry.alpha for entry in entries) if alpha is None else bool(alpha)
-    others = Counter(entry.source for entry in entries if entry.alpha != chosen)
-    if others.total() == len(entries):
-        raise InputError(f"All {len(entries)} models are {MIXTURES[not chosen]}. Leave out alpha={alpha}.")
-    for source, count in others.items():
-        report.note(source.at(), "skipped", f"{count} {MIXTURES[not chosen]} models")
-    if others and alpha is None:
-        report.warnings.append(
-            f"{others.total()} alpha-enhanced models were left out. alpha=True (--alpha) builds those, "
-            "and alpha=False (--no-alpha) the scaled-solar ones without this warning."
-        )
-    return [entry for entry in entries if entry.alpha == chosen]
 
 
 def _established(counts: Counter[float], whole_planes: bool) -> set[float]:
     """The values of one axis that belong to the grid, from how many nodes have each.
 
     Grids thin out towards their edges in Teff and log g, but not between two full values.
-    Along [M/H] and microturbulence each value has about the same plane of models.
+    Along any other axis each value has about the same plane of models.
     """
     values = sorted(counts)
     sizes = [counts[value] for value in values]
-    left, right = accumulate(sizes, max), list(accumulate(sizes[::-1], max))[::-1]
+    fullest_below = accumulate(sizes, max)
+    fullest_above = list(accumulate(sizes[::-1], max))[::-1]
     fullest = max(sizes)
     kept = set()
-    for value, size, around in zip(values, sizes, map(min, left, right), strict=True):
-        between = 10 * size <= around or (size == 1 and around >= 3)
-        if not between and not (whole_planes and size <= min(3, fullest / 50)):
+    for value, size, around in zip(values, sizes, map(min, fullest_below, fullest_above), strict=True):
+        is_dip = 10 * size <= around or (size == 1 and around >= 3)
+        is_nearly_empty = whole_planes and size <= min(3, fullest / 50)
+        if not is_dip and not is_nearly_empty:
             kept.add(value)
     return kept
 
@@ -75,29 +64,33 @@ def _established(counts: Counter[float], whole_planes: bool) -> set[float]:
 def without_strays(entries: Sequence[Entry], report: Report) -> list[Entry]:
     """Leave out models that would add an axis value at which the grid is otherwise empty."""
     nodes = {entry.node for entry in entries if not entry.misfiled} or {entry.node for entry in entries}
-    axes = [_established(Counter(node[i] for node in nodes), i >= 2) for i in range(len(AXES))]
+    established = {
+        axis: _established(Counter(node[i] for node in nodes), whole_planes=axis not in ("teff", "logg"))
+        for i, axis in enumerate(entries[0].parameters)
+    }
     kept = []
     for entry in entries:
-        if all(map(set.__contains__, axes, entry.node)):
+        off_grid = [axis for axis, value in entry.parameters.items() if value not in established[axis]]
+        if not off_grid:
             kept.append(entry)
             continue
-        *_, axis = (axis for axis, known, x in zip(AXES, axes, entry.node, strict=True) if x not in known)
+        axis = off_grid[-1]
         kind = "misfiled" if entry.misfiled else "off-grid"
-        report.note(entry.where, kind, f"{describe(entry.node)}: the grid has no such {axis}; left out")
+        report.note(entry.where, kind, f"{describe(entry)}: the grid has no such {axis}; left out")
     return kept
 
 
-def without_duplicates(entries: Sequence[Entry], report: Report) -> list[Entry]:
+def without_duplicates(entries: Sequence[Entry], family: Family, report: Report) -> list[Entry]:
     """One model a node and variable: one in its proper file, and among those the last read."""
     rivals: dict[Any, list[Entry]] = {}
     for entry in entries:
-        rivals.setdefault((entry.node, _content(entry.model)), []).append(entry)
+        rivals.setdefault((entry.node, family.content(entry.model)), []).append(entry)
     kept, clashes = [], []
     for group in rivals.values():
         best = group[0] if len(group) == 1 else min(reversed(group), key=lambda entry: entry.misfiled)
         kept.append(best)
         if best.misfiled:
-            report.note(best.where, "misfiled", f"{describe(best.node)}: put at its own node")
+            report.note(best.where, "misfiled", f"{describe(best)}: put at its own node")
         for entry in group:
             if entry is not best:
                 _note_duplicate(entry, best, report)
@@ -113,21 +106,13 @@ def without_duplicates(entries: Sequence[Entry], report: Report) -> list[Entry]:
     return kept
 
 
-def _content(model: Model) -> tuple[str, bool]:
-    """What a model gives at its node: a variable, or the colours of a system.
-
-    Kurucz has two uvby tables for each model, of which one adds the calcium index.
-    """
-    if model.variable != "color_index":
-        return model.variable, False
-    return model.labels[0].partition(":")[0], "uvby:hk" in model.labels
-
-
 def _note_duplicate(entry: Entry, best: Entry, report: Report) -> None:
     same = entry.digest == best.digest
-    kind = "misfiled" if entry.misfiled else "repeated" if same else "duplicate"
+    kind = "repeated" if same else "duplicate"
+    if entry.misfiled:
+        kind = "misfiled"
     numbers = "the same" if same else "other"
-    message = f"{describe(entry.node)} is also at {best.where}, with {numbers} numbers; that one is used"
+    message = f"{describe(entry)} is also at {best.where}, with {numbers} numbers; that one is used"
     report.note(entry.where, kind, message)
 
 
@@ -173,17 +158,19 @@ def _fit_depths(
     expected = usual[scale.layers]
     # Where the grid's own steps are uneven, only the measured depths can tell that a deck has others.
     is_apart = not expected.step and np.median(np.abs(scale.log_tau - expected.log_tau)) > _DEPTH_SCATTER
+    if entry.model.depths is not None:  # stated depths have no scatter
+        is_apart = np.abs(scale.log_tau - expected.log_tau).max() > depths.SAME
     if scale == expected or not (is_apart or (scale.step and expected.step)):
         if expected.step and not scale.step:
             message = (
                 "its opacity and column mass give no even steps in log tau; its layers are kept as they are"
             )
-            report.note(entry.where, "uneven", f"{describe(entry.node)}: {message}")
+            report.note(entry.where, "uneven", f"{describe(entry)}: {message}")
         entry.scale = expected
         return True
     outside, distance = depths.overhang(scale.log_tau, common)
     entry.extrapolated = outside
     fits = distance <= depths.MAX_EXTRAPOLATION + depths.SAME
     done = f"moved onto the grid's depths, {outside} of them by extrapolation" if fits else "left out"
-    report.note(entry.where, "shifted" if fits else "off-grid", f"{describe(entry.node)} has {scale}; {done}")
+    report.note(entry.where, "shifted" if fits else "off-grid", f"{describe(entry)} has {scale}; {done}")
     return fits

@@ -1,7 +1,7 @@
 """What each variable of the cube holds at a node, and how a model's values are brought into that form."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,11 +11,11 @@ import xarray as xr
 
 from .. import schema
 from ..errors import FormatError
-from ..formats.atlas.deck_columns import CONVECTIVE, total_flux
+from ..formats.entry import Entry
+from ..formats.family import Family
 from ..formats.model import Floats, Model
+from ..formats.report import Report
 from . import depths
-from .report import Report
-from .scan import Entry
 
 _WAVELENGTH_TOLERANCE = 0.002  # STScI's 1993 files have 656.12 nm where Kurucz's own have 657
 
@@ -27,54 +27,53 @@ class Layout:
     variable: str
     labels: tuple[Any, ...]
     log_tau: Floats
+    stated: Mapping[str, xr.Variable] | None = None  # the `coords` of models that give their own
 
     @property
     def sizes(self) -> dict[str, int]:
+        if self.stated:
+            return {dim: coord.size for dim, coord in self.stated.items()}
         if self.variable == "structure":
             return {"depth": len(self.log_tau), "quantity": len(self.labels)}
         return {"wavelength" if self.variable == "flux" else "color": len(self.labels)}
 
     @property
     def attrs(self) -> dict[str, Any]:
-        known = {"structure": schema.STRUCTURE_ATTRS, "flux": schema.FLUX_ATTRS}
-        return dict(known.get(self.variable, {"long_name": "colour index", "units": "mag"}))
+        if self.variable in schema.VARIABLE_TABLE:
+            return schema.VARIABLE_TABLE[self.variable].attrs
+        return {"long_name": "colour index", "units": "mag"} if self.variable == "color_index" else {}
 
     @property
     def coords(self) -> dict[str, xr.Variable]:
+        if self.stated:
+            return dict(self.stated)
         if self.variable == "structure":
             return schema.structure_coords(self.labels, self.log_tau)
         if self.variable == "flux":
             return {"wavelength": xr.Variable("wavelength", np.array(self.labels), schema.WAVELENGTH_ATTRS)}
         return {"color": xr.Variable("color", np.array(self.labels, dtype=object))}
 
-    def put(self, model: Model, scale: depths.Scale | None, out: Floats) -> None:
+    def put(self, model: Model, scale: depths.Scale | None, out: Floats, family: Family) -> None:
         """Write a model into its node."""
-        if self.variable == "flux":
+        if self.stated or self.variable == "flux":
             out[:] = model.values
         elif scale is None:
             out[[self.labels.index(label) for label in model.labels]] = model.values
         else:
-            self._put_deck(model, scale, out)
+            self._put_structure(model, scale, out, family)
 
-    def _put_deck(self, model: Model, scale: depths.Scale, out: Floats) -> None:
+    def _put_structure(self, model: Model, scale: depths.Scale, out: Floats, family: Family) -> None:
         table = model.values
         if model.labels != self.labels:
-            table = table[:, [_either_form(model.labels).index(name) for name in _either_form(self.labels)]]
+            own = family.matching_names(model.labels)
+            table = table[:, [own.index(name) for name in family.matching_names(self.labels)]]
         rows = _shared_rows(scale, self.log_tau.tobytes())
-        teff = model.teff or np.nan
+        teff = model.parameters.get("teff", np.nan)
         if rows is None:
             out[:] = depths.resample(table, self.labels, scale.log_tau, self.log_tau, teff)
         else:
             out[:] = table[rows]
-        for name, power in zip(CONVECTIVE, (1, -1), strict=True):
-            if name in self.labels and name not in model.labels:
-                out[:, self.labels.index(name)] *= total_flux(teff) ** power
-
-
-@lru_cache(maxsize=64)
-def _either_form(labels: tuple[str, ...]) -> tuple[str, ...]:
-    """The labels, with one name for the convective flux and for its share of the total."""
-    return tuple(CONVECTIVE[0] if name in CONVECTIVE else name for name in labels)
+        family.convert_columns(model, self.labels, out)
 
 
 @lru_cache(maxsize=16)
@@ -89,16 +88,31 @@ def _shared_rows(scale: depths.Scale, log_tau: bytes) -> slice | None:
     return rows if fits else None
 
 
-def layout_of(entries: Sequence[Entry], log_tau: Floats, report: Report) -> Layout:
+def layout_of(entries: Sequence[Entry], family: Family, log_tau: Floats, report: Report) -> Layout:
     """The form that all these models of one variable can take."""
     variable = entries[0].model.variable
-    labels = {"structure": _quantities, "flux": _wavelengths, "color_index": _colors}[variable]
+    if coords := entries[0].model.coords:
+        _check_same_coords(entries, coords)
+        return Layout(variable, entries[0].model.labels, log_tau, coords)
+    if variable == "structure":
+        return Layout(variable, _quantities(entries, family, report), log_tau)
+    labels = {"flux": _wavelengths, "color_index": _colors}[variable]
     return Layout(variable, labels(entries, report), log_tau)
 
 
-def _quantities(entries: Sequence[Entry], report: Report) -> tuple[str, ...]:
-    """The quantities that all decks have, with the convective flux in its commoner form."""
-    counts = Counter(name for entry in entries for name in _either_form(entry.model.labels))
+def _check_same_coords(entries: Sequence[Entry], coords: Mapping[str, xr.Variable]) -> None:
+    for entry in entries:
+        own = entry.model.coords or {}
+        if list(own) != list(coords) or not all(own[dim].equals(coords[dim]) for dim in coords):
+            raise FormatError(
+                f"{entry.where} differs from {entries[0].where} in its {' or '.join(coords)}. "
+                "Build them separately."
+            )
+
+
+def _quantities(entries: Sequence[Entry], family: Family, report: Report) -> tuple[str, ...]:
+    """The quantities that all structures have."""
+    counts = Counter(name for entry in entries for name in family.matching_names(entry.model.labels))
     shared = [name for name, count in counts.items() if count == len(entries)]
     if cut := [name for name in counts if name not in shared]:
         longer = sum(len(entry.model.labels) > len(shared) for entry in entries)
@@ -107,9 +121,7 @@ def _quantities(entries: Sequence[Entry], report: Report) -> tuple[str, ...]:
         if longer == len(entries):
             reason = f"The decks share only {len(shared)} columns, so the others"
         report.warnings.append(f"{reason} were cut: {', '.join(cut)}.")
-    telling = [entry for entry in entries if entry.convective] or entries[:1]
-    forms = Counter(name for entry in telling for name in entry.model.labels if name in CONVECTIVE)
-    return tuple(forms.most_common(1)[0][0] if name in CONVECTIVE else name for name in shared)
+    return family.cube_names(shared, entries)
 
 
 def _wavelengths(entries: Sequence[Entry], report: Report) -> tuple[float, ...]:

@@ -1,7 +1,6 @@
 """One structure, checked and brought into the units and order of the model files."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,44 +10,21 @@ from .. import schema, status
 from ..dwp.physical import NEVER_NEGATIVE, POSITIVE, RISING
 from ..errors import InputError, OutOfGridError, warn
 from ..formats.model import Floats
+from ..formats.writer import OneModel, Writer
 
 MAX_VMICRO = 100  # km/s. MOOG takes a larger number for cm/s.
 
-_PARTS = ("structure", "cards", "abundance")
-_OWN_DIMS = ("depth", "quantity", "card", "element")
 _CM_PER_KM = 1e5
 _VMICRO_ROUNDING = 600  # cm/s: a title gives the microturbulence to 0.01 km/s, and a column to four digits
 
 
-@dataclass(frozen=True)
-class OneModel:
-    """What a model file is written from."""
-
-    dataset: xr.Dataset  # in memory, without stellar dims
-    star: dict[str, float]  # the four parameters, in K, dex and km/s
-    columns: dict[str, Floats]  # by quantity, in cgs, from the top down
-
-    @property
-    def layers(self) -> int:
-        return len(self.columns["temperature"])
-
-    def thinned(self, layers: int) -> "OneModel":
-        """With at most this many of its layers. They keep even steps if a stride gives that number."""
-        if layers >= self.layers:
-            return self
-        rows = np.arange(0, self.layers, math.ceil(self.layers / layers))
-        if len(rows) != layers:
-            rows = np.linspace(0, self.layers - 1, layers).round().astype(int)
-        return replace(self, columns={name: column[rows] for name, column in self.columns.items()})
-
-
-def one_model(model: xr.Dataset | xr.DataArray, vmicro: Any, needed: tuple[str, ...]) -> OneModel:
-    """Check a model. `vmicro` replaces its own unless None. The `needed` quantities must be whole."""
+def one_model(model: xr.Dataset | xr.DataArray, vmicro: Any, writer: Writer) -> OneModel:
+    """Check that a model has what a writer needs. `vmicro` replaces its own unless None."""
     chosen = {} if vmicro is None else {"vmicro": _speed(vmicro)}
-    dataset = _in_memory(model)
-    star = _parameters(dataset, chosen)
+    dataset = _in_memory(model, writer.variables)
+    star = _parameters(dataset, chosen, writer.parameters)
     columns = _from_the_top(dataset, _in_cgs(dataset["structure"]))
-    _check_values(columns, star, needed)
+    _check_values(columns, star, writer.quantities)
     # A cubic dips below zero where convection sets in, and there zero is right. For a quantity that must
     # be positive it is not, so that is left as it is, with the warning above.
     columns = {
@@ -56,7 +32,8 @@ def one_model(model: xr.Dataset | xr.DataArray, vmicro: Any, needed: tuple[str, 
         for name, column in columns.items()
     }
     own = None if chosen else columns.get("turbulent_velocity")
-    columns["turbulent_velocity"] = _turbulence(own, star["vmicro"], len(columns["temperature"]))
+    if "vmicro" in star:
+        columns["turbulent_velocity"] = _turbulence(own, star["vmicro"], len(columns["temperature"]))
     whole = {name: column for name, column in columns.items() if np.isfinite(column).all()}
     return OneModel(dataset, star, whole)
 
@@ -75,7 +52,7 @@ def _speed(vmicro: Any) -> float:
     return speed
 
 
-def _in_memory(model: xr.Dataset | xr.DataArray) -> xr.Dataset:
+def _in_memory(model: xr.Dataset | xr.DataArray, variables: tuple[str, ...]) -> xr.Dataset:
     """The parts that a file needs."""
     if isinstance(model, xr.DataArray):
         model = model.to_dataset(name="structure")
@@ -93,8 +70,8 @@ def _in_memory(model: xr.Dataset | xr.DataArray) -> xr.Dataset:
     flags = [
         name for name in status.flag_names(model) if set(model.variables[name].dims) <= set(structure.dims)
     ]
-    parts = model[[name for name in (*_PARTS, *flags) if name in model.data_vars]]
-    others = {dim: size for dim, size in parts.sizes.items() if dim not in _OWN_DIMS}
+    parts = model[[name for name in ("structure", *variables, *flags) if name in model.data_vars]]
+    others = {dim: size for dim, size in structure.sizes.items() if dim not in ("depth", "quantity")}
     if several := [f"{size} along {dim}" for dim, size in others.items() if size != 1]:
         raise InputError(
             f"A file holds one model, not {', '.join(several)}. Pick one with .dwp.interp or .sel."
@@ -121,19 +98,26 @@ def _converted(values: Floats, units: Any, wanted: str, name: str) -> Floats:
 
 def _parameter(variable: xr.Variable, axis: str) -> float:
     value = np.asarray(float(variable.values))
-    return float(_converted(value, variable.attrs.get("units"), schema.AXIS_ATTRS[axis]["units"], axis))
+    return float(
+        _converted(
+            value,
+            variable.attrs.get("units"),
+            schema.axis_coords({axis: 0})[axis].attrs.get("units", ""),
+            axis,
+        )
+    )
 
 
-def _parameters(dataset: xr.Dataset, chosen: dict[str, float]) -> dict[str, float]:
+def _parameters(dataset: xr.Dataset, chosen: dict[str, float], needed: tuple[str, ...]) -> dict[str, float]:
     scalars = {name: coord for name, coord in dataset.coords.variables.items() if coord.ndim == 0}
-    own = {axis: _parameter(scalars[axis], axis) for axis in schema.AXES if axis in scalars}
-    star = {axis: (own | chosen).get(axis, math.nan) for axis in schema.AXES}
+    own = {axis: _parameter(scalars[axis], axis) for axis in needed if axis in scalars}
+    star = {axis: (own | chosen).get(axis, math.nan) for axis in needed}
     if unknown := [axis for axis, value in star.items() if not math.isfinite(value)]:
         raise InputError(
             f"The model's {unknown[0]} is not known. Set it: model.assign_coords({unknown[0]}=...)."
         )
-    fits = 0 < star["teff"] < 1e6 and abs(star["logg"]) < 10 and -30 < star["mh"] < 2.5
-    if not (fits and 0 <= star["vmicro"] < MAX_VMICRO):
+    fits = 0 < star.get("teff", 1) < 1e6 and abs(star.get("logg", 0)) < 10 and -30 < star.get("mh", 0) < 2.5
+    if not (fits and 0 <= star.get("vmicro", 0) < MAX_VMICRO):
         raise InputError(
             f"{describe(star)} does not fit a model file. Check the units: K, cgs, dex and km/s."
         )
@@ -188,8 +172,8 @@ def _check_values(columns: dict[str, Floats], star: dict[str, float], needed: tu
         raise InputError(
             "A model file holds at least 2 layers, all below 1e6 K. Select them with .isel(depth=...)."
         )
-    is_positive = all((columns[name] > 0).all() for name in POSITIVE)
-    if not (is_positive and all((np.diff(columns[name]) > 0).all() for name in RISING)):
+    is_positive = all((columns[name] > 0).all() for name in POSITIVE if name in columns)
+    if not (is_positive and all((np.diff(columns[name]) > 0).all() for name in RISING if name in columns)):
         warn(
             f"The structure at {describe(star)} is unphysical: a quantity is not positive, or column mass "
             "or pressure does not rise inward. It is written as it is; look at it before you use it."

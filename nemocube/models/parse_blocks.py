@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import FormatError
-from ..formats import detect
+from ..formats import detect, registry
+from ..formats.entry import Entry
+from ..formats.family import Family
 from ..formats.model import Damaged, Floats, Place
+from ..formats.registry import File, Format
 from . import archives, depths, scan
 from .archives import Source
 from .node_layout import Layout
-from .scan import Entry
 
 BLOCK_BYTES = 32 * 2**20
 
@@ -33,16 +35,22 @@ Jobs = dict[Source, dict[Place, Job]]
 
 
 def in_memory(
-    entries: Sequence[Entry], indices: NDArray[np.intp], shape: Sequence[int], layout: Layout
+    entries: Sequence[Entry], indices: NDArray[np.intp], shape: Sequence[int], layout: Layout, family: Family
 ) -> Floats:
     """The array, from the values that the first pass kept."""
     values = np.full((*shape, *layout.sizes.values()), np.nan)
     for entry, index in zip(entries, indices.tolist(), strict=True):
-        layout.put(entry.model, entry.scale, values[tuple(index)])
+        layout.put(entry.model, entry.scale, values[tuple(index)], family)
     return values
 
 
-def lazy(entries: Sequence[Entry], indices: NDArray[np.intp], shape: Sequence[int], layout: Layout) -> Any:
+def lazy(
+    entries: Sequence[Entry],
+    indices: NDArray[np.intp],
+    shape: Sequence[int],
+    layout: Layout,
+    formats: Sequence[Format],
+) -> Any:
     """The dask array. Its blocks follow the files, so that few blocks open each."""
     import dask.array as da
 
@@ -58,7 +66,7 @@ def lazy(entries: Sequence[Entry], indices: NDArray[np.intp], shape: Sequence[in
     graph = {}
     for block in itertools.product(*(range(len(sizes)) for sizes in chunks)):
         size = tuple(sizes[i] for sizes, i in zip(chunks, block, strict=True))
-        graph[(name, *block)] = (partial(_load, jobs.get(block[: len(shape)], {}), size, layout),)
+        graph[(name, *block)] = (partial(_load, jobs.get(block[: len(shape)], {}), size, layout, formats),)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
 
 
@@ -69,7 +77,8 @@ def _block_lengths(
     files = np.unique([entry.source.path for entry in entries], return_inverse=True)[1]
     room = max(1, BLOCK_BYTES // model_bytes)
     lengths = [1] * len(shape)
-    for axis in (1, 0, 3, 2):
+    axes = range(len(shape))
+    for axis in (*reversed(axes[:2]), *reversed(axes[2:])):
         spanned = len(np.unique(files * shape[axis] + indices[:, axis])) >= 1.5 * (files.max() + 1)
         if axis < 2 or spanned:
             lengths[axis] = min(shape[axis], room)
@@ -77,14 +86,16 @@ def _block_lengths(
     return lengths
 
 
-def _load(jobs: Jobs, shape: tuple[int, ...], layout: Layout) -> Floats:
+def _load(jobs: Jobs, shape: tuple[int, ...], layout: Layout, formats: Sequence[Format] = ()) -> Floats:
+    """One block, parsed from its files. Pickles of released versions name no formats."""
+    formats = formats or registry.formats()
     block = np.full(shape, np.nan)
     for _, group in itertools.groupby(sorted(jobs), key=lambda source: source.path):
         sources = list(group)
         left = set(sources)
         try:
             for source, open_stream in archives.contents(sources[0], sources):
-                if source in left and _fill(block, open_stream, jobs[source], layout):
+                if source in left and _fill(block, source, open_stream, jobs[source], layout, formats):
                     left.remove(source)
         except Damaged as error:
             raise _changed(sources[0], f" ({error})") from None
@@ -93,15 +104,24 @@ def _load(jobs: Jobs, shape: tuple[int, ...], layout: Layout) -> Floats:
     return block
 
 
-def _fill(block: Floats, open_stream: archives.Opener, jobs: dict[Place, Job], layout: Layout) -> bool:
+def _fill(
+    block: Floats,
+    source: Source,
+    open_stream: archives.Opener,
+    jobs: dict[Place, Job],
+    layout: Layout,
+    formats: Sequence[Format],
+) -> bool:
     """Whether all the models were found as the first pass saw them."""
     done = 0
     with open_stream() as stream:
-        for model in itertools.islice(detect.parse(stream, jobs), len(jobs)):
+        file = File(stream, source)
+        format = detect.format_of(file, formats)
+        for model in itertools.islice(detect.models_in(file, format, jobs), len(jobs)):
             job = jobs.get(model.place)
             if job is None or scan.digest(model.values) != job.digest:
                 return False
-            layout.put(model, job.scale, block[job.position])
+            layout.put(model, job.scale, block[job.position], format.family)
             done += 1
     return done == len(jobs)
 

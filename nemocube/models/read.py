@@ -10,15 +10,18 @@ import xarray as xr
 
 from .. import schema
 from ..errors import FormatError, InputError
-from . import archives, duplicates, identify, scan
+from ..formats import registry
+from ..formats.entry import Entry
+from ..formats.family import Family
+from ..formats.registry import Format
+from ..formats.report import REPORT_ATTR, Report
+from . import archives, duplicates, scan
 from .archives import PathLike, Paths, Source
 from .assemble import assemble
-from .report import REPORT_ATTR, Report
-from .scan import Entry, Fault
+from .scan import Fault
 
 # NEMO's folders, and the convection model of each.
 NEMO_SUBGRIDS = {"cgm072": "CGM", "cgm288": "CGM", "mlt072": "MLT", "cm_288": "CM"}
-_FORMATS = "nemocube reads ATLAS decks, MOOG models, STScI, packed and listed fluxes, and ATLAS colour tables"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,12 @@ class Options:
         for name, value, least in (("mh", self.mh, -30), ("vmicro", self.vmicro, 0)):
             if value is not None and not (isinstance(value, numbers.Real) and least <= float(value) < 100):
                 raise InputError(f"{name}={value!r} must be a number from {least} to below 100.")
+
+    @property
+    def given(self) -> dict[str, float]:
+        """The parameters for files that state none."""
+        values = {"mh": self.mh, "vmicro": self.vmicro}
+        return {axis: value for axis, value in values.items() if value is not None}
 
 
 def read_grid(
@@ -113,7 +122,7 @@ def look(paths: Paths, options: Options) -> scan.Scan:
     keep = math.inf if options.lazy is False else 0
     if options.lazy is None and scan.is_small(files):
         keep = scan.KEEP_BYTES
-    found = scan.scan(files, keep, options.skip_broken)
+    found = scan.scan(files, registry.formats(), keep, options.skip_broken)
     if not found.entries:
         raise FormatError(_nothing_found(paths, found.faults))
     return found
@@ -123,7 +132,10 @@ def _nothing_found(paths: Paths, faults: Sequence[Fault]) -> str:
     causes = [f"{fault.where}: {fault.cause}" for fault in sorted(faults, key=lambda f: not f.broken)[:3]]
     more = f"; and {len(faults) - 3} more files" if len(faults) > 3 else ""
     place = paths if isinstance(paths, str | os.PathLike) else "the paths given"
-    return f"No model in {place} ({'; '.join(causes) or 'no files'}{more}). Check the path: {_FORMATS}."
+    return (
+        f"No model in {place} ({'; '.join(causes) or 'no files'}{more}). "
+        f"Check the path: a model file is {registry.readable()}."
+    )
 
 
 def _report_of(faults: Sequence[Fault]) -> Report:
@@ -134,17 +146,45 @@ def _report_of(faults: Sequence[Fault]) -> Report:
     return report
 
 
-def _build(entries: Sequence[Entry], report: Report, options: Options, subgrid: str | None) -> xr.Dataset:
-    identify.mark_sets(entries)
-    entries = duplicates.one_set(entries, options.alpha, report)
-    identify.identify(entries, {"mh": options.mh, "vmicro": options.vmicro}, report)
+def _formats_of(entries: Sequence[Entry], found: scan.Scan) -> list[Format]:
+    """The formats of these entries, in the order in which they are asked. They must be of one family."""
+    examples = {found.formats[entry.source].name: entry.source for entry in entries}
+    formats = [found.formats[source] for source in examples.values()]
+    first = formats[0]
+    for other in formats:
+        if type(other.family) is not type(first.family):
+            raise FormatError(
+                f"{examples[first.name].at()} ({first.description}) and {examples[other.name].at()} "
+                f"({other.description}) belong to different families of models. Build them separately."
+            )
+    order = {format.name: i for i, format in enumerate(registry.formats())}
+    return sorted(formats, key=lambda format: order.get(format.name, -1))
+
+
+def _identify(entries: Sequence[Entry], family: Family, given: dict[str, float], report: Report) -> None:
+    """Give all entries the same parameters, in the order of the cube's axes. One that is unknown is NaN."""
+    family.identify(entries, given, report)
+    stated = dict.fromkeys(name for entry in entries for name in entry.parameters)
+    axes = [axis for axis in dict.fromkeys([*schema.AXES, *stated]) if axis in stated]
+    for entry in entries:
+        entry.parameters = {axis: float(entry.parameters.get(axis, math.nan)) for axis in axes}
+
+
+def _build(
+    entries: Sequence[Entry], found: scan.Scan, report: Report, options: Options, subgrid: str | None
+) -> xr.Dataset:
+    formats = _formats_of(entries, found)
+    family = formats[0].family
+    entries = family.choose(entries, vars(options), report)
+    _identify(entries, family, options.given, report)
     entries = duplicates.placed(entries, options.skip_broken, report)
     if entries and not options.keep_strays:
         entries = duplicates.without_strays(entries, report)
-    entries, log_tau = duplicates.on_common_depths(duplicates.without_duplicates(entries, report), report)
+    entries = duplicates.without_duplicates(entries, family, report)
+    entries, log_tau = duplicates.on_common_depths(entries, report)
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
-    cube = assemble(entries, log_tau, options.lazy, report)
+    cube = assemble(entries, formats, log_tau, options.lazy, report)
     if subgrid:
         cube.attrs["subgrid"] = subgrid
     if subgrid in NEMO_SUBGRIDS:
@@ -174,9 +214,18 @@ def one_grid(found: scan.Scan, options: Options) -> xr.Dataset:
             f"The files hold the subgrids {', '.join(names)}. Use read_grids, or name one folder."
         )
     report = _report_of(found.faults)
-    cube = _build(found.entries, report, options, names[0] if names else None)
+    cube = _build(found.entries, found, report, options, names[0] if names else None)
     report.issue_warnings()
     return cube
+
+
+def _parting_level(folders: set[tuple[str, ...]]) -> int:
+    """The position in these paths at which they first differ. Of a single path, its last."""
+    for level, names in enumerate(zip(*folders, strict=False)):
+        if len(set(names)) > 1:
+            return level
+    shortest = min(map(len, folders))
+    return shortest - 1 if len(folders) == 1 else shortest
 
 
 def several_grids(found: scan.Scan, options: Options) -> xr.DataTree:
@@ -186,9 +235,7 @@ def several_grids(found: scan.Scan, options: Options) -> xr.DataTree:
     if subgrids_in(found):
         names = {source: _named_subgrid(source) for source in everything}
     else:
-        folders = [source.parts[:-1] for source in sources]
-        shared = next((i for i, level in enumerate(zip(*folders, strict=False)) if len(set(level)) > 1), None)
-        level = min(map(len, folders)) - (len(set(map(tuple, folders))) == 1) if shared is None else shared
+        level = _parting_level({tuple(source.parts[:-1]) for source in sources})
         names = {source: next(iter(source.parts[level:-1]), None) for source in everything}
     groups: dict[str | None, list[Entry]] = {}
     for entry in found.entries:
@@ -200,7 +247,7 @@ def several_grids(found: scan.Scan, options: Options) -> xr.DataTree:
     children = {}
     for name in sorted(filter(None, groups)):
         report = _report_of([fault for fault in found.faults if names[fault.source] == name])
-        children[name] = xr.DataTree(_build(groups[name], report, options, name))
+        children[name] = xr.DataTree(_build(groups[name], found, report, options, name))
         report.issue_warnings(f"{name}: ")
     root.issue_warnings()
     return xr.DataTree(xr.Dataset(attrs={REPORT_ATTR: root.text()}), children)
@@ -211,7 +258,7 @@ def read_model(path: PathLike, **node: float) -> xr.Dataset:
 
     Args:
         path: The file, which may be compressed.
-        **node: Any of the four parameters, to pick one model from a file that holds several. `mh`
+        **node: Any of the model's parameters, to pick one model from a file that holds several. `mh`
             and `vmicro` also give the value where the file states none.
 
     Returns:
@@ -222,45 +269,46 @@ def read_model(path: PathLike, **node: float) -> xr.Dataset:
         FormatError: The file is damaged or holds no model.
     """
     for axis, value in node.items():
-        if axis not in schema.AXES or not isinstance(value, numbers.Real):
-            raise InputError(f"{axis}={value!r} picks no model. Give numbers for {', '.join(schema.AXES)}.")
-    found = scan.scan(archives.find(path), math.inf, skip_broken=True)
+        if not isinstance(value, numbers.Real):
+            raise InputError(f"{axis}={value!r} picks no model. Give numbers for the model's parameters.")
+    found = scan.scan(archives.find(path), registry.formats(), math.inf, skip_broken=True)
     if broken := [fault for fault in found.faults if fault.broken]:
         raise FormatError(f"{broken[0].where}: {broken[0].cause}. Mend the file, or fetch or write it again.")
     if not found.entries:
         raise FormatError(_nothing_found(path, found.faults))
     notes = Report()
-    identify.mark_sets(found.entries)
-    identify.identify(found.entries, {"mh": None, "vmicro": None}, notes)
+    formats = _formats_of(found.entries, found)
+    _identify(found.entries, formats[0].family, {}, notes)
+    axes = list(found.entries[0].parameters)
+    for axis, value in node.items():
+        if axis not in axes:
+            raise InputError(f"{axis}={value!r} picks no model. Give numbers for {', '.join(axes)}.")
     _supply_unstated(found.entries, node, notes)
     entry = _pick(found.entries, node, path)
     report = Report([note for note in notes.notes if note[0] in (entry.where, entry.source.at())])
     _, log_tau = duplicates.on_common_depths([entry], report)
-    model = assemble([entry], log_tau, False, report).drop_vars("status").squeeze(schema.AXES)
+    model = assemble([entry], formats, log_tau, False, report).drop_vars("status").squeeze(axes)
     report.issue_warnings()
     return model.assign_attrs({REPORT_ATTR: report.text()})
 
 
 def _supply_unstated(entries: Sequence[Entry], node: dict[str, float], report: Report) -> None:
     """Give the models the [M/H] or microturbulence asked for, if none of them has one."""
-    given = Options(mh=node.get("mh"), vmicro=node.get("vmicro"))
-    for i, value in ((2, given.mh), (3, given.vmicro)):
-        if value is None or not all(math.isnan(entry.node[i]) for entry in entries):
-            continue
-        for entry in entries:
-            teff, logg, mh, vmicro = (float(value) if j == i else own for j, own in enumerate(entry.node))
-            entry.node = (teff, logg, mh, vmicro)
-            report.note(
-                entry.where, "assumed", f"{schema.AXES[i]} is not stated; {value:g} is the value given"
-            )
+    given = Options(mh=node.get("mh"), vmicro=node.get("vmicro")).given
+    for axis, value in given.items():
+        if all(math.isnan(entry.parameters[axis]) for entry in entries):
+            for entry in entries:
+                entry.parameters[axis] = float(value)
+                report.note(entry.where, "assumed", f"{axis} is not stated; {value:g} is the value given")
 
 
 def _pick(entries: Sequence[Entry], node: dict[str, float], path: PathLike) -> Entry:
-    wanted = {schema.AXES.index(axis): float(value) for axis, value in node.items()}
-    matches = [e for e in entries if all(abs(e.node[i] - value) < 1e-4 for i, value in wanted.items())]
+    matches = [
+        e for e in entries if all(abs(e.parameters[axis] - value) < 1e-4 for axis, value in node.items())
+    ]
     if len({(entry.node, entry.digest) for entry in matches}) == 1:
         return matches[0]
-    example = duplicates.describe((matches or entries)[0].node).replace(" ", ", ")
+    example = duplicates.describe((matches or entries)[0]).replace(" ", ", ")
     asked = "".join(f" {axis}={value:g}" for axis, value in node.items())
     raise InputError(
         f"{path} holds {len(matches)} models{asked and ' with'}{asked}. Pick one, such as "

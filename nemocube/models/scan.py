@@ -12,37 +12,17 @@ import numpy as np
 from .. import progress
 from ..errors import FormatError
 from ..formats import detect
-from ..formats.atlas.deck_columns import CONVECTIVE
+from ..formats.entry import Entry, Source
+from ..formats.family import Family
 from ..formats.model import Damaged, Floats, Model, NotAModel
-from . import archives, depths
-from .archives import Source
+from ..formats.registry import File, Format
+from . import archives
 
 KEEP_BYTES = 128 * 2**20  # inputs up to this size stay in memory, and are parsed only once
 MAX_MODELS = 5_000_000
 _TASK_BYTES = 4 * 2**20
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".tgz", ".tbz2", ".txz")
 _DROPPED = np.empty(0)
-
-Node = tuple[float, float, float, float]
-
-
-@dataclass(slots=True)
-class Entry:
-    """A model and its origin. The values of a large input are dropped, and `digest` stands for them."""
-
-    source: Source
-    model: Model
-    digest: int
-    scale: depths.Scale | None = None
-    convective: bool = False  # whether the convective flux holds anything but zeros
-    node: Node = (np.nan,) * 4
-    alpha: bool = False
-    misfiled: bool = False
-    extrapolated: int = 0  # layers of the cube that lie outside the deck
-
-    @property
-    def where(self) -> str:
-        return self.source.at(self.model.place)
 
 
 class Fault(NamedTuple):
@@ -60,6 +40,7 @@ class Scan:
 
     entries: list[Entry] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    formats: dict[Source, Format] = field(default_factory=dict)
 
 
 def digest(values: Floats) -> int:
@@ -76,9 +57,9 @@ def _weight(file: Source) -> int:
     return file.size * (5 if file.path.lower().endswith(_PACKED) else 1) + 2**10
 
 
-def scan(files: Sequence[Source], keep: float, skip_broken: bool) -> Scan:
+def scan(files: Sequence[Source], formats: Sequence[Format], keep: float, skip_broken: bool) -> Scan:
     """Parse the files in parallel, on the dask scheduler in use. A task keeps `keep` bytes of values."""
-    tasks = [partial(_scan_files, batch, keep, skip_broken) for batch in _batches(files)]
+    tasks = [partial(_scan_files, batch, formats, keep, skip_broken) for batch in _batches(files)]
     if len(tasks) > 1:
         import dask
 
@@ -88,7 +69,8 @@ def scan(files: Sequence[Source], keep: float, skip_broken: bool) -> Scan:
         parts = tuple(task() for task in tasks)
     entries = [entry for part in parts for entry in part.entries]
     _check_count(len(entries))
-    return Scan(entries, [fault for part in parts for fault in part.faults])
+    faults = [fault for part in parts for fault in part.faults]
+    return Scan(entries, faults, {source: kind for part in parts for source, kind in part.formats.items()})
 
 
 def _check_count(models: int) -> None:
@@ -110,14 +92,18 @@ def _batches(files: Sequence[Source]) -> Iterator[list[Source]]:
         yield batch
 
 
-def _scan_files(files: Sequence[Source], keep: float, skip_broken: bool) -> Scan:
-    result, recent = Scan(), _Recent(keep)
+def _scan_files(files: Sequence[Source], formats: Sequence[Format], keep: float, skip_broken: bool) -> Scan:
+    result = Scan()
+    recent = _Recent(keep)
     for file in files:
         with _all_or_nothing(file, result, skip_broken):
             for source, open_stream in archives.contents(file):
                 with _all_or_nothing(source, result, skip_broken), open_stream() as stream:
-                    for model in detect.parse(stream):
-                        result.entries.append(recent.add(source, model))
+                    opened = File(stream, source)
+                    format = detect.format_of(opened, formats)
+                    result.formats[source] = format
+                    for model in detect.models_in(opened, format):
+                        result.entries.append(recent.add(source, model, format.family))
                         _check_count(len(result.entries))
     recent.finish()
     return result
@@ -139,21 +125,24 @@ class _Recent:
 
     room: float
     entries: list[Entry] = field(default_factory=list)
+    structures: dict[Family, list[Entry]] = field(default_factory=dict)
 
-    def add(self, source: Source, model: Model) -> Entry:
+    def add(self, source: Source, model: Model, family: Family) -> Entry:
         entry = Entry(source, model, digest(model.values))
         self.entries.append(entry)
+        if model.variable == "structure":
+            self.structures.setdefault(family, []).append(entry)
         self.room -= model.values.nbytes
         if len(self.entries) == 128:
             self.finish()
         return entry
 
     def finish(self) -> None:
-        decks = [entry for entry in self.entries if entry.model.variable == "structure"]
-        for entry, scale in zip(decks, depths.scales_of([e.model.values for e in decks]), strict=True):
-            entry.scale = scale
-            columns = [i for i, name in enumerate(entry.model.labels) if name in CONVECTIVE]
-            entry.convective = bool(entry.model.values[:, columns].any())
+        for family, entries in self.structures.items():
+            scales = family.depth_scales([entry.model for entry in entries])
+            for entry, scale in zip(entries, scales, strict=True):
+                entry.scale = scale
+        self.structures.clear()
         if self.room < 0:
             for entry in self.entries:
                 entry.model.values = _DROPPED

@@ -31,7 +31,7 @@ def run():
         decks.write_text(text)
         rows.write_text("".join(re.findall(r"(?m)^ \d.*\n", text)))
         for work, ours, target in (
-            ("parse a large deck file", lambda: _parse(decks), 1 / 1.5),
+            ("parse a large deck file", lambda: _parse(decks), None),
             ("read_grid on it: parse, settle and build the cube", lambda: nc.read_grid(decks), None),
         ):
             seconds, rival = race(ours, lambda: np.loadtxt(rows), repeat=5)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import nemocube as nc
 from nemocube.formats import detect, fortran, text
-from nemocube.formats.atlas import abundances, deck_rows
+from nemocube.formats.atlas import abundances, header
 
 from . import samples
 
@@ -150,18 +150,23 @@ def test_a_cut_anywhere_is_an_error_or_loses_no_value(name):
         except nc.FormatError:
             continue
         if name == "moog" and b"NATOMS" not in content[:length]:  # as an older file ends, so it warns
-            assert model.mh is None and "or is cut" in model.notes[0][1]
-            assert model.vmicro == whole.vmicro or "may have lost digits" in model.notes[0][1]
+            assert "mh" not in model.parameters and "or is cut" in model.notes[0][1]
+            assert (
+                model.parameters["vmicro"] == whole.parameters["vmicro"]
+                or "may have lost digits" in model.notes[0][1]
+            )
             np.testing.assert_array_equal(model.values[:, :6], whole.values[:, :6])
             continue
         np.testing.assert_array_equal(model.values, whole.values)
-        np.testing.assert_equal((model.mh, model.vmicro, model.pradk), (whole.mh, whole.vmicro, whole.pradk))
+        np.testing.assert_equal(
+            (model.parameters, model.extras.pradk), (whole.parameters, whole.extras.pradk)
+        )
 
 
 def test_models_across_the_pieces_of_a_long_file(monkeypatch):
     monkeypatch.setattr(text, "_PIECE", 777)
     content = "".join(samples.deck(teff) for teff in range(4000, 8000, 100)).replace("\n", "\r\n")
-    found = [(model.teff, model.place) for model in detect.parse(io.BytesIO(content.encode()))]
+    found = [(model.parameters["teff"], model.place) for model in detect.parse(io.BytesIO(content.encode()))]
     assert found == [(4000 + 100 * i, 1 + 41 * i) for i in range(40)]
 
 
@@ -169,25 +174,14 @@ FIELD = st.builds(lambda m, e: m * 10.0**e, st.integers(-9999, 9999), st.integer
 
 
 @given(st.lists(st.tuples(FIELD, st.floats(1, 999_999), *[FIELD] * 6), min_size=2, max_size=9), st.booleans())
-def test_fast_rows_equal_float_exactly(values, lose_column):
+def test_rows_equal_float_exactly(values, lose_column):
     rows = samples.rows([(abs(first), *rest) for first, *rest in values])
     expected = [
         [float(row[:15]), float(row[15:24]), *map(float, re.findall(".{10}", row[24:]))]
         for row in rows.splitlines()
     ]
     rows = re.sub("(?m)^ ", "", rows) if lose_column else rows
-    (fast,) = deck_rows.tables([deck_rows.block(rows, 0, len(values))])
-    assert fast.tolist() == expected == fortran.layers(rows, len(values), 1)[0].tolist()
-
-
-def test_fast_rows_accept_no_character_that_changes_the_meaning():
-    rows = samples.rows(samples.table(layers=2))
-    edits = [rows[:i] + letter + rows[i + 1 :] for i in range(len(rows)) for letter in " -+.E7/:\n"]
-    tables = deck_rows.tables([deck_rows.block(edit, 0, 2) for edit in edits])
-    accepted = [(edit, table) for edit, table in zip(edits, tables, strict=True) if table is not None]
-    assert len(accepted) > 100
-    for edit, table in accepted:
-        assert table.tolist() == fortran.layers(edit, 2, 1)[0].tolist()
+    assert expected == fortran.layers(rows, len(values), 1)[0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -201,7 +195,7 @@ def test_fast_rows_accept_no_character_that_changes_the_meaning():
     ],
 )
 def test_titles(title, says):
-    assert text.read_title(title)[:3] == says
+    assert header.read_title(title)[:3] == says
 
 
 @pytest.mark.parametrize(

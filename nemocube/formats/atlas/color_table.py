@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import fortran, text
-from ..model import Damaged, Floats, Model, NotAModel, Note, Title, Wanted
+from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
+from .header import Header, Title, atlas_model
 
 # An A in or after the bracket marks the alpha-enhanced models.
 SIGNATURE = re.compile(
@@ -92,19 +93,13 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
         if wanted is not None and row.line not in wanted:
             continue
         kind = _recognise(tuple(row.columns))
-        yield Model(
-            "color_index",
-            row.line,
-            row.teff,
-            row.logg,
-            Title(alpha=row.alpha, mixing_length=row.mixing_length or None),  # 0 stands for no convection
-            kind.labels,
-            _ours(kind.system, np.array([row.columns[heading] for heading in kind.headings]), row.columns),
-            row.mh,
-            row.vmicro,
-            remark=kind.caveat,
-            notes=(reddened,) if row is unreddened[0] and len(rows) > len(unreddened) else (),
-        )
+        title = Title(alpha=row.alpha, mixing_length=row.mixing_length or None)  # 0 stands for no convection
+        printed = np.array([row.columns[heading] for heading in kind.headings])
+        indices = _ours(kind.system, printed, row.columns)
+        notes = (reddened,) if row is unreddened[0] and len(rows) > len(unreddened) else ()
+        header = Header(title, caveat=kind.caveat)
+        star = {"teff": row.teff, "logg": row.logg, "mh": row.mh, "vmicro": row.vmicro}
+        yield atlas_model("color_index", row.line, header, kind.labels, indices, notes, **star)
 
 
 @lru_cache(maxsize=32)

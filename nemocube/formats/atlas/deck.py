@@ -8,9 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from .. import fortran, text
-from ..model import Cards, Damaged, Floats, Model, Note, Wanted
-from . import abundances, deck_columns, deck_rows
+from ..model import Damaged, Floats, Model, Note, Wanted
+from . import abundances, deck_columns, records
 from .deck_columns import COLUMNS, FRACTION_COLUMNS, total_flux
+from .header import Cards, Header, atlas_model, read_title
 
 __all__ = ["COLUMNS", "FRACTION_COLUMNS", "parse", "total_flux"]
 
@@ -28,66 +29,46 @@ _CONVECTION = re.compile(rf"ONVECTION[ \t]+{_SWITCH}(?:\s+T?URBULENCE[ \t]+{_SWI
 _USUAL_TAIL = re.compile(r"P?RADK ?(\d\.\d{4}E[-+]\d\d) *\nB?EGIN[ ITERATON\d]*COMPLETED *\n")
 _LATE_CARD = re.compile(r"(?m)^[ \t]*(?:A?BUNDANCE|V?TURB |S?CALE).*")
 _OTHER_ABUNDANCES = re.compile(r"BUNDANCE[ \t]+(?!SCALE|CHANGE|TABLE)([A-Z]+)")
-_BATCH = 2**20  # characters of decks whose layers are decoded together
-_LEAST_BATCH = 8  # fewer decks are read faster one by one
-
-# A deck, its READ DECK6 card, and its layers if they stand in ATLAS's columns.
-_Split = tuple[text.Record, re.Match[str], tuple[str, int] | None]
 
 
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     """The decks of a file."""
-    sections = text.sections(source)
+    sections = records.sections(source)
     _, before = next(sections)
     if READ_DECK.search(before):
         raise Damaged("the first deck has no readable TEFF and GRAVITY card", 1)
-    batch: list[_Split] = []
-    size, left = 0, math.inf if wanted is None else len(wanted)
+    left = math.inf if wanted is None else len(wanted)
     for line, section in sections:
         if wanted is None or line in wanted:
-            batch.append(_split(text.record(line, section)))
-            size, left = size + len(section), left - 1
+            yield _deck(records.record(line, section))
+            left -= 1
         if not left:
             break
-        if size > _BATCH:
-            yield from _decks(batch)
-            batch, size = [], 0
-    yield from _decks(batch)
 
 
-def _split(record: text.Record) -> _Split:
+def _layers(
+    record: records.Record, read: re.Match[str]
+) -> tuple[tuple[str, ...], Floats, float, tuple[Note, ...]]:
+    """What follows the READ DECK6 card: the quantities, their table, PRADK, and notes."""
+    try:  # lines count from the READ DECK6 card until an error needs their true number
+        table, tail = fortran.layers(record.body[read.end() :], int(read["layers"]), 1)
+        headings = read["headings"].strip() or ("" if read["six"] else _OLDER_HEADINGS)
+        labels, table, notes = deck_columns.read(table, headings, record.teff)
+        pradk = _pradk(tail, 1 + len(table))
+    except Damaged as error:
+        card = record.line + 1 + record.body.count("\n", 0, read.start())
+        raise Damaged(str(error), card + int(error.place or 0)) from None
+    if late := _LATE_CARD.search(tail.partition("EGIN")[0]):
+        notes += (Note("cards", f"the card {late[0].strip()[:40]!r} after its layers is not applied"),)
+    return labels, table, pradk, notes
+
+
+def _deck(record: records.Record) -> Model:
     read = READ_DECK.search(record.body)
     if read is None:
         raise Damaged("the deck is cut short: it has no READ DECK6 card", record.line)
-    return record, read, deck_rows.block(record.body, read.end(), int(read["layers"]))
-
-
-def _decks(batch: list[_Split]) -> Iterator[Model]:
-    worthwhile = len(batch) >= _LEAST_BATCH
-    tables = deck_rows.tables([rows if worthwhile else None for _, _, rows in batch])
-    for (record, read, rows), table in zip(batch, tables, strict=True):
-        body = record.body
-        try:  # lines count from the READ DECK6 card until an error needs their true number
-            if rows and table is not None:
-                tail = body[read.end() + len(rows[0]) :]
-            else:
-                table, tail = fortran.layers(body[read.end() :], int(read["layers"]), 1)
-            headings = read["headings"].strip() or ("" if read["six"] else _OLDER_HEADINGS)
-            labels, table, notes = deck_columns.read(table, headings, record.teff)
-            pradk = _pradk(tail, 1 + len(table))
-        except Damaged as error:
-            card = record.line + 1 + body.count("\n", 0, read.start())
-            raise Damaged(str(error), card + int(error.place or 0)) from None
-        if late := _LATE_CARD.search(tail.partition("EGIN")[0]):
-            notes += (Note("cards", f"the card {late[0].strip()[:40]!r} after its layers is not applied"),)
-        model = _deck(record, body[: read.start()], labels, table, notes)
-        model.pradk = pradk
-        yield model
-
-
-def _deck(
-    record: text.Record, header: str, labels: tuple[str, ...], table: Floats, notes: tuple[Note, ...]
-) -> Model:
+    labels, table, pradk, notes = _layers(record, read)
+    header = record.body[: read.start()]
     title = TITLE.match(header) or re.search(r"(?m)^[ \t]*T?ITLE(.*)", header)
     controls = header[: title.start()] + header[title.end() :] if title else header
     try:
@@ -102,18 +83,21 @@ def _deck(
         if abs(speeds.item(-1) - speeds.item(0)) > 1e4:
             message = f"its VTURB varies with depth; vmicro={vmicro:g} is that of the middle layer"
             notes += (Note("assumed", message),)
-    return Model(
+    convective = [i for i, name in enumerate(labels) if name in deck_columns.CONVECTIVE]
+    says = Header(
+        read_title(title[1] if title else ""), cards, pradk, scale, bool(table[:, convective].any())
+    )
+    notes += card_notes
+    return atlas_model(
         "structure",
         record.line,
-        record.teff,
-        record.logg,
-        text.read_title(title[1] if title else ""),
+        says,
         labels,
         table,
+        notes,
+        teff=record.teff,
+        logg=record.logg,
         vmicro=vmicro,
-        cards=cards,
-        notes=notes + card_notes,
-        scale=scale,
     )
 
 

@@ -9,8 +9,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..model import Cards, Floats
+from ..model import Floats
 from . import abundances
+from .header import Cards
 
 USUAL_LAYERS = 99  # the size of the arrays in ATLAS9, SYNTHE and WIDTH
 MAX_LAYERS = 999

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .. import fortran, text
+from .. import fortran
 from ..model import Damaged, Model, Wanted
-from . import deck, eddington
+from . import deck, eddington, records
+from .header import Header, atlas_model, read_title
 
 SIGNATURE = re.compile(r"(?m)^[ \t]{0,9}F?LUX[ \t]{0,9}\d")
 _FLOOR = 1e-50  # what ATLAS9 prints for no flux
@@ -16,15 +17,15 @@ _STANDARD = (9.09, 1221)  # first wavelength and length of ATLAS9's own set
 
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     """The fluxes of a file."""
-    sections = text.sections(source)
+    sections = records.sections(source)
     if SIGNATURE.search(next(sections)[1]):
         raise Damaged("the listing has no readable TEFF and GRAVITY line", 1)
     for line, section in sections:
         if wanted is None or line in wanted:
-            yield _flux(text.record(line, section))
+            yield _flux(records.record(line, section))
 
 
-def _flux(record: text.Record) -> Model:
+def _flux(record: records.Record) -> Model:
     rows: list[tuple[float, float]] = []
     for line, row in enumerate(record.body.split("\n"), record.line + 1):
         if SIGNATURE.match(row):
@@ -35,9 +36,11 @@ def _flux(record: text.Record) -> Model:
     labels = eddington.wavelengths(tuple(nm.tolist()))
     flux = eddington.surface_flux(np.where(h_nu == _FLOOR, 0.0, h_nu), nm, record.line)
     title = deck.TITLE.match(record.body)
-    says = text.read_title(title[1] if title else record.rest)
+    says = read_title(title[1] if title else record.rest)
     notes = eddington.doubts(flux, nm, record.teff)
-    return Model("flux", record.line, record.teff, record.logg, says, labels, flux, notes=notes)
+    return atlas_model(
+        "flux", record.line, Header(says), labels, flux, notes, teff=record.teff, logg=record.logg
+    )
 
 
 def _row(row: str, index: int, line: int) -> tuple[float, float]:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .. import fortran, text
-from ..model import Damaged, Floats, Model, Title, Wanted
-from . import eddington
+from .. import fortran
+from ..model import Damaged, Floats, Model, Wanted
+from . import eddington, records
+from .header import Header, Title, atlas_model, read_title
 
 SIGNATURE = re.compile(r"ROGRAM +READFLUX")
 FLUX_LINE = re.compile(r"\s*(?:\d\.\d{4}(?:E[-+]\d\d|[-+]\d{3})){8}")
@@ -16,19 +17,21 @@ _WIDTH = 10
 
 def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     """The fluxes of a file. The continuum is checked for its length, and left."""
-    sections = text.sections(source)
+    sections = records.sections(source)
     _, header = next(sections)
     _check_units(header)
     labels = _wavelengths(header)
-    of_file = text.read_title(header.lstrip().partition("\n")[0])
+    of_file = read_title(header.lstrip().partition("\n")[0])
     nm = np.array(labels)
     for line, section in sections:
         if wanted is None or line in wanted:
-            record = text.record(line, section)
+            record = records.record(line, section)
             flux = eddington.surface_flux(_h_nu(record, len(nm)), nm, line)
-            title = _completed(text.read_title(record.rest), of_file)
+            title = _completed(read_title(record.rest), of_file)
             notes = eddington.doubts(flux, nm, record.teff)
-            yield Model("flux", line, record.teff, record.logg, title, labels, flux, notes=notes)
+            yield atlas_model(
+                "flux", line, Header(title), labels, flux, notes, teff=record.teff, logg=record.logg
+            )
 
 
 def _check_units(header: str) -> None:
@@ -56,7 +59,7 @@ def _wavelengths(header: str) -> tuple[float, ...]:
     return eddington.wavelengths(tuple(values))
 
 
-def _h_nu(record: text.Record, count: int) -> Floats:
+def _h_nu(record: records.Record, count: int) -> Floats:
     fields = "".join(record.body.split()).encode("ascii", "replace")
     if len(fields) != 2 * count * _WIDTH:
         found = len(fields) // _WIDTH

@@ -8,10 +8,10 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..model import CASTELLI_2003, KURUCZ_1993, Damaged, Floats, Model, NotAModel, Note, Title, Wanted
+from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
 from . import eddington
+from .header import CASTELLI_2003, KURUCZ_1993, Header, Title, atlas_model
 
-SIGNATURE = b"SIMPLE  ="
 MAX_BYTES = 256 * 2**20
 ATLAS_VMICRO = 2.0
 # These lines of HISTORY name the two atlases. Both are of 2 km/s, which their headers do not state.
@@ -47,7 +47,17 @@ def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Mod
             flux = per_angstrom * 10
             notes = stated.notes + eddington.doubts(flux, nm, stated.teff)
             logg = int(name[1:]) / 10
-            yield Model("flux", name, stated.teff, logg, stated.title, labels, flux, stated.mh, notes=notes)
+            yield atlas_model(
+                "flux",
+                name,
+                Header(stated.title),
+                labels,
+                flux,
+                notes,
+                teff=stated.teff,
+                logg=logg,
+                mh=stated.mh,
+            )
 
 
 @lru_cache(maxsize=8)

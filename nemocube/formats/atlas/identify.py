@@ -3,15 +3,17 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
-from ..formats.atlas import abundances, stsci
-from ..formats.model import Model
-from .archives import Source
-from .report import Report
-from .scan import Entry
+from ...errors import InputError
+from ..entry import Entry, Source
+from ..model import Model
+from ..report import Report
+from . import abundances, stsci
+from .abundances import MIXTURES
 
 _NAME = re.compile(r"([mp])(\d\d)(?:(a?)k(\d)|c[mp]\d\d|_\d{4})")
 _FOLDER = re.compile(r"vmicro_(\d+(?:\.\d+)?)")
@@ -36,6 +38,7 @@ class Claims(NamedTuple):
     agreed: float | None
 
 
+@lru_cache(maxsize=64)
 def hints(source: Source) -> Hints:
     """Read the usual names of Kurucz's, STScI's, APOGEE's and NEMO's files.
 
@@ -44,25 +47,41 @@ def hints(source: Source) -> Hints:
     """
     *_, folder, name = ["", *(part.lower() for part in source.parts)]
     match, in_folder = _NAME.search(name), _FOLDER.fullmatch(folder)
-    vmicro = float(in_folder[1]) if in_folder else float(match[4]) if match and match[4] else None
+    vmicro = float(match[4]) if match and match[4] else None
+    if in_folder:
+        vmicro = float(in_folder[1])
     mh = int(match[2]) / (-10 if match[1] == "m" else 10) + 0.0 if match else None
     return Hints(mh, vmicro, bool(match and match[3]))
 
 
-def mark_sets(entries: Sequence[Entry]) -> None:
-    """Mark the alpha-enhanced models: decks by their abundances, others by their title or file name."""
-    for source, group in groupby(entries, key=lambda entry: entry.source):
-        named = hints(source).alpha
-        for entry in group:
-            cards = entry.model.cards
-            entry.alpha = cards.alpha if cards else entry.model.title.alpha or named
+def is_alpha(entry: Entry) -> bool:
+    """Whether a model is alpha-enhanced: a deck by its abundances, any other by its title or file name."""
+    header = entry.model.extras
+    return bool(header.cards.alpha if header.cards else header.title.alpha or hints(entry.source).alpha)
+
+
+def one_set(entries: Sequence[Entry], alpha: bool | None, report: Report) -> list[Entry]:
+    """The scaled-solar models or the alpha-enhanced ones."""
+    chosen = all(is_alpha(entry) for entry in entries) if alpha is None else bool(alpha)
+    others = Counter(entry.source for entry in entries if is_alpha(entry) != chosen)
+    if others.total() == len(entries):
+        raise InputError(f"All {len(entries)} models are {MIXTURES[not chosen]}. Leave out alpha={alpha}.")
+    for source, count in others.items():
+        report.note(source.at(), "skipped", f"{count} {MIXTURES[not chosen]} models")
+    if others and alpha is None:
+        report.warnings.append(
+            f"{others.total()} alpha-enhanced models were left out. alpha=True (--alpha) builds those, "
+            "and alpha=False (--no-alpha) the scaled-solar ones without this warning."
+        )
+    return [entry for entry in entries if is_alpha(entry) == chosen]
 
 
 def _mh_claims(model: Model) -> Claims:
-    title, cards = model.title.mh, model.cards
-    scale, shift = (cards.scale, cards.shift) if cards else (model.scale, 0.0)
+    title, cards = model.extras.title.mh, model.extras.cards
+    scale, shift = (cards.scale, cards.shift) if cards else (model.extras.scale, 0.0)
     if not scale:  # five decimals hold nothing below -5.3
-        return Claims(title, model.mh, title if model.mh is None else model.mh)
+        stated = model.parameters.get("mh")
+        return Claims(title, stated, title if stated is None else stated)
     if title is not None and abundances.scale_fits(scale, title - shift):
         return Claims(title, title, title)
     exact = math.log10(scale) + shift
@@ -81,7 +100,7 @@ def _rounds_to(scale: float, mh: float) -> bool:
 
 
 def _vmicro_claims(model: Model) -> Claims:
-    title, numbers = model.title.vmicro, model.vmicro
+    title, numbers = model.extras.title.vmicro, model.parameters.get("vmicro")
     if title is None or numbers is None:
         return Claims(title, numbers, numbers if title is None else title)
     return Claims(title, numbers, title if abs(title - numbers) <= 0.006 else None)
@@ -115,6 +134,10 @@ def _decide(
     return values
 
 
+def _teff_and_logg(entry: Entry) -> tuple[float, float]:
+    return entry.model.parameters["teff"], entry.model.parameters["logg"]
+
+
 def _without_misprints(
     entries: Sequence[Entry], name: str, values: list[float | None], hint: float | None, report: Report
 ) -> list[float | None]:
@@ -130,10 +153,10 @@ def _without_misprints(
     rows: dict[float | None, list[Entry]] = {}
     for entry, value in zip(entries, values, strict=True):
         rows.setdefault(value, []).append(entry)
-    taken = {(entry.model.teff, entry.model.logg) for entry in rows.pop(usual)}
+    taken = {_teff_and_logg(entry) for entry in rows.pop(usual)}
     misprints = set()
     for value, others in rows.items():
-        if value is None or any((entry.model.teff, entry.model.logg) in taken for entry in others):
+        if value is None or any(_teff_and_logg(entry) in taken for entry in others):
             continue
         if count >= _LEAST_TABLE and (math.isclose(value * 10, usual) or math.isclose(value, usual * 10)):
             misprints.add(value)
@@ -148,7 +171,7 @@ def _without_misprints(
     return [usual if value in misprints else value for value in values]
 
 
-def identify(entries: Sequence[Entry], defaults: dict[str, float | None], report: Report) -> None:
+def identify(entries: Sequence[Entry], given: Mapping[str, float], report: Report) -> None:
     """Set the node of each entry. A parameter that nothing gives is NaN."""
     assumed: dict[tuple[str, float, str], list[Source]] = {}
     for source, group in groupby(entries, key=lambda entry: entry.source):
@@ -156,7 +179,7 @@ def identify(entries: Sequence[Entry], defaults: dict[str, float | None], report
         columns = []
         for name, claim, hint in (("mh", _mh_claims, named.mh), ("vmicro", _vmicro_claims, named.vmicro)):
             values = _decide(inside, name, [claim(entry.model) for entry in inside], hint, report)
-            fallback, reason = _fallback(name, defaults[name], hint, inside[0].model)
+            fallback, reason = _fallback(name, given.get(name), hint, inside[0].model)
             if None in values and reason:
                 assumed.setdefault((name, fallback, reason), []).append(source)
             columns.append([fallback if value is None else value for value in values])
@@ -172,19 +195,16 @@ def _fallback(name: str, given: float | None, hint: float | None, model: Model) 
         return given, "the value given"
     if hint is not None:
         return hint, "what the name says"
-    if name == "vmicro" and isinstance(model.place, str) and model.title.reference:
+    if name == "vmicro" and isinstance(model.place, str) and model.extras.title.reference:
         return stsci.ATLAS_VMICRO, "the value of the STScI atlas that the header names"
     return math.nan, ""
 
 
 def _place(entry: Entry, mh: float, vmicro: float, report: Report) -> None:
-    model, cards = entry.model, entry.model.cards
-    teff, logg = (math.nan if value is None else value for value in (model.teff, model.logg))
-    entry.node = (teff, logg, mh, vmicro)
+    model, cards = entry.model, entry.model.extras.cards
+    entry.parameters = {"teff": math.nan, "logg": math.nan, **model.parameters, "mh": mh, "vmicro": vmicro}
     for note in model.notes:
         report.note(entry.where, *note)
-    if model.variable == "structure" and model.remark:
-        report.note(entry.where, "abundances", model.remark)
-    if cards and not cards.shift_is_exact and model.title.mh is None:
+    if cards and not cards.shift_is_exact and model.extras.title.mh is None:
         message = f"it states no [M/H]; mh={mh:g} is its iron peak against that of Grevesse & Sauval 1998"
         report.note(entry.where, "estimated", message)

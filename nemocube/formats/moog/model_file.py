@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
-from . import fortran, moog_abundances, text
-from .atlas import abundances, deck
-from .model import Cards, Damaged, Floats, Model, NotAModel, Note, Wanted
+from ...errors import InputError, warn
+from .. import fortran, text
+from ..atlas import abundances, deck
+from ..atlas.header import Cards, Header, atlas_model, read_title
+from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
+from . import abundances as moog_abundances
 
 MAX_LAYERS = 100
 TITLE_LENGTH = 80
@@ -79,21 +81,14 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
         mh, elements, notes = _without_natoms(header[2], title_mh, speed_lines, line)
 
     # MOOG obeys the lines after the layers, whatever the title or a seventh column says.
-    title = text.read_title(header[2])._replace(mh=mh, vmicro=None)
+    title = read_title(header[2])._replace(mh=mh, vmicro=None)
     if table.shape[1] == 7 or np.ptp(speeds) > 0:
         table = np.column_stack([table[:, :6], speeds * _CM_PER_KM])
-    yield Model(
-        "structure",
-        1,
-        teff,
-        logg,
-        title,
-        deck.COLUMNS[: table.shape[1]],
-        table,
-        mh=mh,
-        vmicro=round(speeds.item(len(speeds) // 2), 6),
-        cards=_cards(elements, mh) if elements and mh is not None else None,
-        notes=notes,
+    cards = _cards(elements, mh) if elements and mh is not None else None
+    vmicro = round(speeds.item(len(speeds) // 2), 6)
+    labels = deck.COLUMNS[: table.shape[1]]
+    yield atlas_model(
+        "structure", 1, Header(title, cards), labels, table, notes, teff=teff, logg=logg, mh=mh, vmicro=vmicro
     )
 
 
@@ -196,7 +191,7 @@ def _cards(elements: Mapping[int, float], mh: float) -> Cards:
 def _star(title: str) -> tuple[float | None, float | None, float | None]:
     """Teff, log g and [M/H], as far as the title gives possible ones. Named values come first."""
     named = [match and text.number(match[1]) for match in (_TEFF.search(title), _LOGG.search(title))]
-    teff, logg, mh = *named, text.read_title(title).mh
+    teff, logg, mh = *named, read_title(title).mh
     slashed = _SLASHED.search(title)
     is_date = slashed and re.fullmatch(r"(19|20)\d\d/\d/\d\d?", slashed[0])
     if teff is None and slashed and not is_date:

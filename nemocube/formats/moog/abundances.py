@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from .atlas.abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
-from .model import Cards, Floats
+from ...errors import InputError
+from ..atlas.abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
+from ..atlas.header import Cards
+from ..model import Floats
 
-CHOICES = ("absolute", "offsets", "all")
 LAST_ELEMENT = 95
 MOOG_SOURCE = "Asplund et al. 2009"
 
@@ -118,7 +118,7 @@ def changed_elements(metals: Floats) -> list[int]:
 
 
 def to_list(cards: Cards, mh: float, choice: str) -> dict[int, float]:
-    """Element -> log10 N/N_H + 12, for the lines after NATOMS. `choice` is one of CHOICES."""
+    """Element -> log10 N/N_H + 12, for the lines after NATOMS. `choice` is `abundances=` of write_model."""
     if cards.hydrogen <= 0:
         raise InputError("The model has no hydrogen, against which MOOG counts all abundances. Write a deck.")
     metals = np.array(cards.metals)

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .. import schema
-from ..errors import InputError, warn
-from ..formats.atlas import abundances, deck
-from ..formats.atlas.eddington import LIGHT_SPEED
-from ..formats.model import Cards
-from .report import Report
-from .scan import Entry
+from ... import schema
+from ...errors import InputError, warn
+from ..entry import Entry
+from ..report import Report
+from . import abundances, deck
+from .eddington import LIGHT_SPEED
+from .header import Cards
 
 # `convection` is 1 where it is on. `column_8_is_flux` is 1 where the deck gave a flux, 0 for a fraction.
 # `extrapolated` counts the end layers that the deck did not reach.
@@ -31,7 +31,7 @@ def variables(
     entries: Sequence[Entry], indices: NDArray[np.intp], axes: dict[str, NDArray[np.float64]], report: Report
 ) -> xr.Dataset:
     """`cards` at each node with a deck, and `abundance` along [M/H]. Empty unless all decks have cards."""
-    pairs = [(entry, entry.model.cards) for entry in entries if entry.model.cards]
+    pairs = [(entry, entry.model.extras.cards) for entry in entries if entry.model.extras.cards]
     if len(pairs) < len(entries):
         if pairs:
             report.warnings.append(
@@ -49,9 +49,8 @@ def variables(
     values = np.full((*map(len, axes.values()), len(CARDS)), np.nan)
     values[tuple(indices.T)] = [_row(entry, cards) for entry, cards in pairs]
     switched = Counter(cards.convection for _, cards in pairs)
-    on, off = (
-        [card for card, _ in switched.most_common() if card.startswith(word)] for word in ("ON", "OFF")
-    )
+    on = [card for card, _ in switched.most_common() if card.startswith("ON")]
+    off = [card for card, _ in switched.most_common() if card.startswith("OFF")]
     if len(on) > 1:
         lengths = " and ".join(card.split()[1] for card in on)
         report.warnings.append(
@@ -69,7 +68,7 @@ def variables(
 
 def _row(entry: Entry, cards: Cards) -> tuple[float, ...]:
     model = entry.model
-    pradk = _grey_pradk(entry.node[0]) if math.isnan(model.pradk) else model.pradk
+    pradk = _grey_pradk(entry.parameters["teff"]) if math.isnan(model.extras.pradk) else model.extras.pradk
     is_flux = "convective_flux" in model.labels
     is_on = cards.convection.startswith("ON")
     return pradk, cards.scale, cards.hydrogen, cards.helium, is_on, is_flux, entry.extrapolated
@@ -88,7 +87,7 @@ def _mixtures(
     """The mixture that most decks have at each [M/H], or at the nearest [M/H] that has decks."""
     alike: dict[tuple[float, int], list[tuple[Entry, Cards]]] = {}
     for entry, cards in pairs:
-        alike.setdefault((entry.node[2], id(cards)), []).append((entry, cards))
+        alike.setdefault((entry.parameters["mh"], id(cards)), []).append((entry, cards))
     owners: dict[float, dict[tuple[float, ...], list[Entry]]] = {}
     for (mh, _), group in alike.items():
         cards = group[0][1]
@@ -110,7 +109,7 @@ def _usual_mixture(owners: dict[tuple[float, ...], list[Entry]], report: Report)
     return usual
 
 
-def _punched(value: float) -> bool:
+def _has_five_decimals(value: float) -> bool:
     """Whether a number has five decimals, and so is a deck's own and not one between nodes."""
     return abs(value * 1e5 - round(value * 1e5)) < 1e-6
 
@@ -159,12 +158,12 @@ def of_model(model: xr.Dataset, teff: float, mh: float) -> tuple[Cards, dict[str
             )
         numbers |= {name: max(numbers[name], 0.0) for name in ("hydrogen", "helium")}
     scale = numbers.get("abundance_scale", 0.0)
-    is_own = _punched(scale) and math.isclose(scale, 10**mh, rel_tol=0.002)
+    is_own = _has_five_decimals(scale) and math.isclose(scale, 10**mh, rel_tol=0.002)
     total = numbers["hydrogen"] + numbers["helium"]
     # Where H and He make room for the metals they are linear in the scale, and so share its
     # interpolation error, which is known.
     correction = 1.0
-    if not _punched(scale) and 0 < total < 0.9999:
+    if not _has_five_decimals(scale) and 0 < total < 0.9999:
         correction += (scale - 10**mh) * float(np.power(10, metals).sum()) / total
     cards = Cards(
         scale if is_own else 10**mh,

@@ -1,0 +1,68 @@
+"""The steps of a build in which a family of models, such as ATLAS, may have rules of its own."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .entry import Entry, Scale
+from .model import Floats, Model
+from .report import Report
+
+# For each variable, the nodes that have it.
+Present = dict[str, NDArray[np.bool_]]
+
+
+class Family:
+    """The rules for files that state their parameters and depths. A subclass overrides what differs.
+
+    The methods stand in the order of a build. A cube holds models of one family.
+    """
+
+    def depth_scales(self, structures: Sequence[Model]) -> list[Scale]:
+        """The optical depths of each structure."""
+        stated = [() if model.depths is None else tuple(model.depths.tolist()) for model in structures]
+        return [Scale(len(model.values), 0, 0, own) for model, own in zip(structures, stated, strict=True)]
+
+    def choose(self, entries: Sequence[Entry], options: Mapping[str, Any], report: Report) -> Sequence[Entry]:
+        """The models for the cube, where the files hold several sets. `options` are those of read_grid."""
+        return entries
+
+    def identify(self, entries: Sequence[Entry], given: Mapping[str, float], report: Report) -> None:
+        """Set the `parameters` of each entry. `given` holds the user's values for files that state none."""
+        for entry in entries:
+            entry.parameters = {**given, **entry.model.parameters}
+            for note in entry.model.notes:
+                report.note(entry.where, *note)
+
+    def content(self, model: Model) -> Hashable:
+        """What a model gives at its node. Two with the same content are duplicates."""
+        return model.variable
+
+    def matching_names(self, labels: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of a structure's columns, with one name for all forms of the same quantity."""
+        return labels
+
+    def cube_names(self, shared: Sequence[str], entries: Sequence[Entry]) -> tuple[str, ...]:
+        """The form in which the cube holds each of the quantities that all structures have."""
+        return tuple(shared)
+
+    def convert_columns(self, model: Model, labels: tuple[str, ...], table: Floats) -> None:
+        """Bring a model's `table`, in place, into the forms that the cube's `labels` name."""
+
+    def complete(
+        self,
+        cube: xr.Dataset,
+        entries: Sequence[Entry],
+        indices: NDArray[np.intp],
+        present: Present,
+        report: Report,
+    ) -> xr.Dataset:
+        """Add the family's own variables to the cube and to `present`. `indices` has each entry's node."""
+        return cube
+
+    def describe(self, cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> dict[str, Any]:
+        """The family's own attributes for the cube. Those of its variables may be set in place."""
+        return {}
