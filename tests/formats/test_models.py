@@ -113,7 +113,8 @@ def test_any_way_of_saving_reads_alike(name, how):
         detect.parse(io.BytesIO(c)) for c in (TEXTS[name].encode(), SAVED_AS[how](TEXTS[name]))
     )
     np.testing.assert_array_equal(other.values, clean.values)
-    for field in ("teff", "logg", "title", "mh", "vmicro", "cards", "labels"):
+    np.testing.assert_equal(other.extras, clean.extras)
+    for field in ("parameters", "labels"):
         assert getattr(other, field) == getattr(clean, field)
 
 

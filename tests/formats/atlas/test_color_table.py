@@ -124,7 +124,7 @@ def test_all_of_castellis_headers(reference):
         with gzip.open(file) as stream:
             models = list(detect.parse(stream))
         assert len(models) == 476
-        assert "ak2" in file.name or not models[0].title.alpha
+        assert "ak2" in file.name or not models[0].extras.title.alpha
 
 
 @pytest.mark.filterwarnings("ignore::nemocube.errors.NemocubeWarning")
