@@ -11,6 +11,7 @@ from .. import progress, schema, status
 from ..errors import InputError, warn
 from ..store.open import open_grid
 from . import axis_options, options, star_options
+from .format_choice import WritableFormat
 from .star_options import STAR, Stars
 
 
@@ -21,9 +22,7 @@ from .star_options import STAR, Stars
 @click.option(
     "-o", "--output", metavar="PATH", help="A model file, a table, a store, or a folder for many models."
 )
-@click.option(
-    "--format", "format_", type=click.Choice(["atlas9", "moog"]), help="Of model files; by default atlas9."
-)
+@click.option("--format", "format_", type=WritableFormat(), help="Of model files; by default atlas9.")
 @click.option(
     "--write-vmicro", type=float, help="The microturbulence to write, in km/s, if not the model's own."
 )
