@@ -1,7 +1,6 @@
 """A format is one module, and the formats that are not read are named."""
 
 import csv
-import io
 import itertools
 import json
 
@@ -74,7 +73,9 @@ def test_a_toy_format_with_a_fifth_axis_goes_through_the_commands(folder):
 
     seen = colors(*star)
     (folder.parent / "stars.csv").write_text(f"{','.join(seen)}\n{','.join(map(str, seen.values()))}\n")
-    (fit,) = csv.DictReader(io.StringIO(run("fit filled.zarr --stars stars.csv --sigma 0.01")))
+    run("fit filled.zarr --stars stars.csv --sigma 0.01 -o fit.csv")
+    lines = (folder.parent / "fit.csv").read_text().splitlines()
+    (fit,) = csv.DictReader(line for line in lines if not line.startswith("#"))
     assert_allclose(
         [float(fit[f"{axis}_fit"]) for axis in ("teff", "logg", "spin")], [6100, 4.1, 23], rtol=1e-4
     )
