@@ -23,7 +23,7 @@ PAPER = "Nendwich, Heiter, Kupka, Nesvacil & Weiss 2004, Comm. in Asteroseismolo
 
 
 @dataclass(frozen=True)
-class Axis:
+class AxisRow:
     """A parameter that tells one model of a grid from another."""
 
     long_name: str
@@ -40,7 +40,7 @@ class Axis:
 
 
 AXIS_TABLE = {
-    "teff": Axis(
+    "teff": AxisRow(
         "effective temperature",
         "K",
         (
@@ -55,7 +55,7 @@ AXIS_TABLE = {
         ),
         chunk=4,
     ),
-    "logg": Axis(
+    "logg": AxisRow(
         "surface gravity",
         "dex(cm / s2)",
         (
@@ -70,13 +70,13 @@ AXIS_TABLE = {
         ),
         chunk=4,
     ),
-    "mh": Axis(
+    "mh": AxisRow(
         "metallicity [M/H]",
         "dex",
         ("feh", "meh", "metallicity", "met", "stmet", "mhgspphot", "mhgspspec"),
         chunk=2,
     ),
-    "vmicro": Axis(
+    "vmicro": AxisRow(
         "microturbulence",
         "km / s",
         ("vmic", "vturb", "vt", "xi", "\u03be", "\u03bet", "xit", "microturbulence", "micro"),
@@ -187,14 +187,14 @@ def register_axis(
         raise InputError(f"{name!r} cannot name an axis. Use letters, digits and underscores.")
     if chunk < 1:
         raise InputError(f"The axis {name} has chunk={chunk}. Give a positive number of nodes.")
-    row = Axis(long_name, units, tuple(spellings), chunk)
+    row = AxisRow(long_name, units, tuple(spellings), chunk)
     if AXIS_TABLE.setdefault(name, row) != row:
         raise InputError(f"There is already an axis {name}: {AXIS_TABLE[name]}. Choose another name.")
 
 
-def axis_row(name: Hashable) -> Axis:
+def axis_row(name: Hashable) -> AxisRow:
     """An axis's row of the table, or the defaults if it has none."""
-    return AXIS_TABLE.get(str(name), Axis(str(name)))
+    return AXIS_TABLE.get(str(name), AxisRow(str(name)))
 
 
 def axis_attrs(name: str) -> dict[str, Any]:

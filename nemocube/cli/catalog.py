@@ -40,11 +40,11 @@ def command(name: str | None, own: str | None, fetch: bool, mirror: str | None) 
             raise InputError(f"{error}{guess} The grids are {', '.join(known)}.") from error
 
 
-def _row(entry: catalog.Entry) -> dict[str, str]:
+def _row(entry: catalog.CatalogEntry) -> dict[str, str]:
     return {"name": entry.name, "holds": entry.holds, "from": _state(entry), "title": entry.title}
 
 
-def _state(entry: catalog.Entry) -> str:
+def _state(entry: catalog.CatalogEntry) -> str:
     if entry.store:
         return "archive" + ", synthetic" * bool(entry.synthetic)
     if entry.unavailable:
@@ -66,7 +66,7 @@ def _show_system(name: str) -> None:
     table("Bands", bands)
 
 
-def _show_grid(entry: catalog.Entry) -> None:
+def _show_grid(entry: catalog.CatalogEntry) -> None:
     click.secho(printable(f"{entry.name}: {entry.title}".removesuffix(": ")), bold=True)
     cached = cache.store_path(entry)
     facts = {

@@ -17,7 +17,7 @@ IN_GAPS = 1e-3  # the share of a response that may fall in longer steps
 MINOR = 1e-2  # a share of a response too small to call for finer sampling
 
 
-class Weights(NamedTuple):
+class BandWeights(NamedTuple):
     """Weights of the samples from `start` on. They sum to 1."""
 
     start: int
@@ -47,7 +47,7 @@ def _response_by_step(band: Band, samples: Floats) -> tuple[Floats, Floats]:
     return sums[0], sums[1]
 
 
-def band_weights(band: Band, wavelength: Floats) -> Weights | None:
+def band_weights(band: Band, wavelength: Floats) -> BandWeights | None:
     """The weights at ascending wavelengths in nm, or None if those do not cover the band."""
     low, high = band.wavelength[[0, -1]]
     start = max(int(np.searchsorted(wavelength, low, side="right")) - 1, 0)
@@ -70,4 +70,4 @@ def band_weights(band: Band, wavelength: Floats) -> Weights | None:
         values = values[:-1]
     max_step = band.max_step or 1 / band.weight.max() / 3  # a third of the equivalent width
     undersampled = in_step[steps > max_step * (1 + 1e-3)].sum() > MINOR
-    return Weights(start, values / values.sum(), bool(undersampled))
+    return BandWeights(start, values / values.sum(), bool(undersampled))

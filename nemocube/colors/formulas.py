@@ -11,7 +11,7 @@ import numpy as np
 
 from ..array_types import Floats
 from ..errors import InputError, warn
-from .band_weights import Weights, band_weights
+from .band_weights import BandWeights, band_weights
 from .bands import Band
 from .scales import MagnitudeScale, band_scale, instrumental, own_scale
 from .spectra import CheckedSpectra
@@ -27,7 +27,7 @@ class Channel:
     """A band on one spectral sampling and one magnitude scale."""
 
     band: Band
-    weights: Weights | None  # None if the spectrum does not cover the band
+    weights: BandWeights | None  # None if the spectrum does not cover the band
     scale: MagnitudeScale
 
     @property

@@ -16,7 +16,7 @@ import xarray as xr
 from ..array_types import Bools, Floats
 from ..errors import warn
 from ..schema import STEFAN_BOLTZMANN, read_small
-from .band_weights import LONGEST_STEP, Weights, band_weights
+from .band_weights import LONGEST_STEP, BandWeights, band_weights
 from .bands import Band
 
 BOLOMETRIC_ZERO = 2.518021002e-5  # erg / (s cm2) at m_bol = 0: IAU 2015 Resolution B2
@@ -52,7 +52,7 @@ class Window(NamedTuple):
     """A stretch of the spectrum in which the flux is compared with a black body's."""
 
     pivot: float  # nm
-    weights: Weights
+    weights: BandWeights
     # A "band" is one of those asked for. It serves where the optical windows have no flux.
     kind: Literal["optical", "band", "infrared", "integral"]
     ends: tuple[float, float] = (np.nan, np.nan)  # of the integral, in nm
@@ -69,14 +69,16 @@ def _integral_windows(wavelength: Floats) -> list[Window]:
     if (infrared := band_weights(box, wavelength)) is None:
         return []
     halves = np.diff(samples) / 2
-    trapezoid = Weights(int(firsts[widest]), np.append(halves, 0) + np.append(0, halves), False)
+    trapezoid = BandWeights(int(firsts[widest]), np.append(halves, 0) + np.append(0, halves), False)
     return [
         Window(box.pivot, infrared, "infrared"),
         Window(np.nan, trapezoid, "integral", (samples[0], samples[-1])),
     ]
 
 
-def choose_windows(wavelength: Floats, bands: Sequence[tuple[Band, Weights]], read_all: bool) -> list[Window]:
+def choose_windows(
+    wavelength: Floats, bands: Sequence[tuple[Band, BandWeights]], read_all: bool
+) -> list[Window]:
     """The optical windows that the wavelengths cover, or the first ones of an infrared spectrum.
 
     With `read_all`, every wavelength is at hand, and the integral is among the windows.

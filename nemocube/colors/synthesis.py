@@ -9,7 +9,7 @@ import xarray as xr
 from .. import schema, status
 from ..errors import InputError, OutOfGridError, warn
 from . import integrate, surface
-from .band_weights import Weights
+from .band_weights import BandWeights
 from .extinction import Reddening
 from .formulas import ZERO_POINTS, Channel, Formula, StandardStar, as_matrix, make_channels, make_formulas
 from .metadata import (
@@ -44,7 +44,7 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
 
 
 def _columns(
-    spectra: CheckedSpectra, bands: Sequence[Weights | None], transmissions: Any
+    spectra: CheckedSpectra, bands: Sequence[BandWeights | None], transmissions: Any
 ) -> list[integrate.Column]:
     """Fold the flux unit and the dust's transmission, by (wavelength, reddening), into the weights."""
     factors = spectra.to_f_lambda[:, None] * transmissions

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema, status
+from ..array_types import Bools, Floats
 from ..errors import InputError
 from ..parallel.threads import default_threads
 from ..schema import FILLED, UNPHYSICAL
@@ -21,7 +22,7 @@ from .core import evaluate, non_negative
 from .gaps import fill_record
 from .labels import choose, holds_values, layout, sorted_axes
 from .stars import Query, parse, with_axes
-from .weights import ArrayFunction, Axis, Bools, Floats, Order
+from .weights import ArrayFunction, Axis, Order
 
 _OUTPUT = "__output__"
 

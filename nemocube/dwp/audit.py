@@ -13,13 +13,13 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
+from ..array_types import Bools, Floats
 from ..schema import CORE_QUANTITIES, Status
 from . import physical
 from .core import outliers
 from .gaps import yardsticks
 from .gaps.fill_check import FLUX_LIMIT
 from .labels import grid_dims, log_columns, model_names, node_status, sorted_axes
-from .weights import Bools, Floats
 
 # A model is suspect from this value on, or from FLUX_LIMIT. docs/accuracy.md shows what they find.
 RESIDUAL_LIMIT = 15.0

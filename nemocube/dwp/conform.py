@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
+from ..array_types import Floats
 from ..errors import InputError
-from .weights import Floats
 
 DEPTHS = "log_tau_ross"
 SAME_DEPTH = 1e-3  # two layers this close in log tau are one

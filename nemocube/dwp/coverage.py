@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..array_types import Bools, Floats, Ints
 from ..errors import OutOfGridError
-from .weights import NEAR, ArrayFunction, Axis, Bools, Floats, Ints
+from .weights import NEAR, ArrayFunction, Axis
 
 _SKIP = 'Pass bounds="nan" to skip such points'
 _SKIP_IN_SHELL = "With --stars, such stars are marked and the others go on."
@@ -148,7 +149,7 @@ class Guard:
             if self.present is not None:
                 require_models(self.axes, self.present, coords, self.what)
             if self.look:
-                present = ~np.isnan(values).all(axis=tuple(range(len(axes), values.ndim)))
+                present = np.asarray(~np.isnan(values).all(axis=tuple(range(len(axes), values.ndim))))
                 # Otherwise, a variable without any value is NaN for a reason of its own.
                 if self.present is None or self.provisional or present.any():
                     require_models(dict(zip(self.axes, axes, strict=True)), present, coords, self.what)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema, status
+from ..array_types import Bools, Floats
 from ..schema import UNPHYSICAL, Status
 from .apply import (
     Operation,
@@ -26,7 +27,7 @@ from .gaps import by_chunk, methods
 from .gaps.fill import node_flags
 from .gaps.neighbours import matrix
 from .labels import choose, grid_dims, layout, model_names, sorted_axes
-from .weights import Axis, Bools, Floats
+from .weights import Axis
 
 _FILL_SHARE = 0.65  # of the adaptive method's own error; tuned by hiding models of Kurucz's 1993 grid
 

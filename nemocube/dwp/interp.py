@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
+from ..array_types import Bools, Floats
 from ..errors import InputError
 from . import coverage
 from .apply import Operation, Weights, apply_weights, find_weights, label_result, only_output, parse_stars
 from .gaps.fill_record import settle
 from .labels import choose, model_names, node_status
-from .weights import Axis, Bools, Floats
+from .weights import Axis
 
 WRT = "wrt"
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import schema
+from ..array_types import Floats
 from ..errors import InputError
 from ..parallel.threads import default_threads
 from . import coverage, load_once
@@ -21,7 +22,7 @@ from .labels import choose, grid_dims, layout, model_names, sorted_axes
 from .physical import never_negative
 from .stars import in_units, plain_numbers, with_axes
 from .units import in_attrs
-from .weights import Axis, Floats, make_axis
+from .weights import Axis, make_axis
 
 _PLAIN = (float, int, np.float64)
 

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..array_types import Bools, Floats, Ints
 from ..parallel.threads import default_threads, run_all, slices
 from ..schema import CORE_QUANTITIES, UNPHYSICAL, read_small
-from .weights import Bools, Floats, Ints
 
 POSITIVE = CORE_QUANTITIES[:5]
 RISING = ("column_mass", "gas_pressure")

@@ -5,9 +5,10 @@ Nothing else calls them. Each takes a kernel first, and the kernel's arguments l
 
 from typing import Any
 
+from ..array_types import Floats
 from .apply import keep_rising
 from .physical import Rules
-from .weights import ArrayFunction, Floats
+from .weights import ArrayFunction
 
 
 def zeroed(function: ArrayFunction, outputs: list[int], *args: Any) -> Floats:

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
-Bools = NDArray[np.bool_]
+from ..array_types import Bools, Floats, Ints
+
 Order = tuple[int, ...]  # of a derivative, along each axis
 # (axes, values, log, coords, threads=1) -> (output, *points, *columns), as `core.evaluate.interpolate`.
 ArrayFunction = Callable[..., Floats]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model import Floats, Model, Place
+from ..array_types import Floats
+from .model import Model, Place
 
 
 class Source(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..array_types import Floats
 from .entry import Entry, Scale
-from .model import Floats, Model
+from .model import Model
 from .report import Report
 
 # For each variable, the nodes that have it.

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from .model import Damaged, Floats
+from ..array_types import Floats
+from .model import Damaged
 
 MAX_LAYERS = 9999
 

@@ -4,13 +4,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from ..array_types import Floats
 from ..errors import FormatError
 
-Floats = NDArray[np.float64]
 # Where a model starts in its file: a line number, or the name of a table column.
 Place = int | str
 # The places to parse. None asks for all.

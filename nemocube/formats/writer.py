@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
-from .model import Floats
+from ..array_types import Floats
 
 
 @dataclass(frozen=True)

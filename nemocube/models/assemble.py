@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .. import schema, status
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats.entry import Entry
 from ..formats.family import Family
-from ..formats.model import Floats
 from ..formats.registry import Format
 from ..formats.report import Report
 from . import parse_blocks, scan

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats.entry import Scale
-from ..formats.model import Floats
 from ..schema import QUANTITIES
 
 SAME = 1e-3  # two layers this close in log tau are one

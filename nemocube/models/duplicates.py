@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats.entry import Entry
 from ..formats.family import Family
-from ..formats.model import Floats
 from ..formats.report import Report
 from . import depths
 

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats.entry import Entry
 from ..formats.family import Family
-from ..formats.model import Floats, Model
+from ..formats.model import Model
 from ..formats.report import Report
 from . import depths
 

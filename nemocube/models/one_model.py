@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from .. import schema, status
+from ..array_types import Floats
 from ..dwp.physical import NEVER_NEGATIVE, POSITIVE, RISING
 from ..errors import InputError, OutOfGridError, warn
-from ..formats.model import Floats
 from ..formats.writer import OneModel, Writer
 
 MAX_VMICRO = 100  # km/s. MOOG takes a larger number for cm/s.

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats import detect, registry
 from ..formats.entry import Entry
 from ..formats.family import Family
-from ..formats.model import Damaged, Floats, Place
+from ..formats.model import Damaged, Place
 from ..formats.registry import File, Format
 from . import archives, depths, scan
 from .archives import Source

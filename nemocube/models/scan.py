@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import progress
+from ..array_types import Floats
 from ..errors import FormatError
 from ..formats import detect
 from ..formats.entry import Entry, Source
 from ..formats.family import Family
-from ..formats.model import Damaged, Floats, Model, NotAModel
+from ..formats.model import Damaged, Model, NotAModel
 from ..formats.registry import File, Format
 from . import archives
 

@@ -24,12 +24,12 @@ from ..paths import (
     reason,
     shown,
 )
-from .catalog import Entry
+from .catalog import CatalogEntry
 
 MIRROR_VARIABLE = "NEMOCUBE_MIRROR"
 
 
-def store_path(entry: Entry, copy: Path | None = None) -> Path:
+def store_path(entry: CatalogEntry, copy: Path | None = None) -> Path:
     """Where an entry's store is cached. Other files, another copy or another nemocube give another store."""
     recipe = [__version__, entry.url if entry.files else "", entry.files, entry.sha256, entry.package]
     recipe += [entry.resource, entry.read, entry.title, entry.references, entry.license]
@@ -42,7 +42,7 @@ def store_path(entry: Entry, copy: Path | None = None) -> Path:
     return cache_folder() / "grids" / f"{entry.name}-{_digest([recipe, list(map(_listing, local))])}.zarr"
 
 
-def built_store(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> Path:
+def built_store(entry: CatalogEntry, mirror: PathOrUrl | None, options: StorageOptions) -> Path:
     """The cached store of an entry that comes as model files. The first call builds it."""
     mirror = mirror or _copy_in_default_mirror(entry)
     copy = _own_copy(entry, mirror)
@@ -96,13 +96,13 @@ def _listing(path: Path) -> list[tuple[str, int, int]]:
     return [(str(f), f.stat().st_size, f.stat().st_mtime_ns) for f in sorted(files) if f.is_file()]
 
 
-def _copy_in_default_mirror(entry: Entry) -> Path | None:
+def _copy_in_default_mirror(entry: CatalogEntry) -> Path | None:
     """The folder with the entry's name in the mirror that the environment gives."""
     folder = local_path(os.environ[MIRROR_VARIABLE]) if os.environ.get(MIRROR_VARIABLE) else None
     return folder / entry.name if folder is not None and (folder / entry.name).is_dir() else None
 
 
-def _own_copy(entry: Entry, mirror: PathOrUrl | None) -> Path | None:
+def _own_copy(entry: CatalogEntry, mirror: PathOrUrl | None) -> Path | None:
     """The mirror, if it is the user's own copy of the models and not a folder of the catalog's files."""
     path = None if mirror is None else local_path(mirror)
     if mirror is not None and path is None and not entry.files:
@@ -134,7 +134,7 @@ def _locked(name: str) -> Iterator[None]:
         lock.release()
 
 
-def _sources(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) -> list[Path]:
+def _sources(entry: CatalogEntry, mirror: PathOrUrl | None, options: StorageOptions) -> list[Path]:
     """The model files of an entry: in an installed package, on this machine, or downloaded."""
     if not entry.package:
         base = mirror or (local_path(entry.url) is None and os.environ.get(MIRROR_VARIABLE)) or entry.url
@@ -149,12 +149,12 @@ def _sources(entry: Entry, mirror: PathOrUrl | None, options: StorageOptions) ->
     )
 
 
-def _downloads(entry: Entry) -> Path:
+def _downloads(entry: CatalogEntry) -> Path:
     """The folder of an entry's files. Two catalogs may use one name for different addresses."""
     return cache_folder() / "downloads" / f"{entry.name}-{_digest(entry.url)[:6]}"
 
 
-def _file(entry: Entry, name: str, base: str, options: StorageOptions) -> Path:
+def _file(entry: CatalogEntry, name: str, base: str, options: StorageOptions) -> Path:
     """One of an entry's files, checked. It is downloaded from `base` unless it is on this machine."""
     from ..download import download, fault
 
@@ -183,7 +183,7 @@ def _file(entry: Entry, name: str, base: str, options: StorageOptions) -> Path:
     return path
 
 
-def _build(entry: Entry, sources: list[Path], store: Path) -> None:
+def _build(entry: CatalogEntry, sources: list[Path], store: Path) -> None:
     """Read the model files into a cube, and save it as `store`."""
     import inspect
 
@@ -212,7 +212,7 @@ def _build(entry: Entry, sources: list[Path], store: Path) -> None:
         raise FormatError(f"{error} To download {entry.name} anew, delete {_downloads(entry)}.") from error
 
 
-def _described(attrs: dict[Any, Any], entry: Entry) -> dict[Any, Any]:
+def _described(attrs: dict[Any, Any], entry: CatalogEntry) -> dict[Any, Any]:
     """A cube's attributes, with the title, licence and references that the catalog gives."""
     references = dict.fromkeys([*entry.references, *attrs.get("references", "").splitlines()])
     given = {"title": entry.title, "license": entry.license, "references": "\n".join(references)}

@@ -24,7 +24,7 @@ _SOURCES = ("store", "files", "package", "unavailable", "synthetic")
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogEntry:
     """One grid of a catalog. `docs/public-grids.md` describes the keys."""
 
     name: str
@@ -60,14 +60,14 @@ class Entry:
         return "your own copy of the files" if self.unavailable else "computed by nemocube"
 
 
-def entries(catalog: PathOrUrl | None = None, options: StorageOptions = None) -> dict[str, Entry]:
+def entries(catalog: PathOrUrl | None = None, options: StorageOptions = None) -> dict[str, CatalogEntry]:
     """All known grids by name. The user's catalogs come last, so that their entries win."""
     listed = re.split(rf"{re.escape(os.pathsep)}(?!//|\d+/)", os.environ.get(CATALOG_VARIABLE, ""))
     places = [schema.CATALOGS / "grids.toml", *filter(None, [*listed, catalog])]
     return {entry.name: entry for place in places for entry in _read(place, options)}
 
 
-def find(name: str, known: Mapping[str, Entry]) -> tuple[Entry, str | None] | None:
+def find(name: str, known: Mapping[str, CatalogEntry]) -> tuple[CatalogEntry, str | None] | None:
     """The entry of a name. The name of a subgrid, such as `cgm072`, gives its grid and that subgrid."""
     for entry in sorted(known.values(), key=lambda entry: entry.name != name):
         if entry.name.casefold() == name.casefold():
@@ -93,7 +93,7 @@ def _toml_table(path: list[str], table: Mapping[str, Any]) -> str:
     return "".join([f"\n[{'.'.join(map(key, path))}]\n", *values, *tables])
 
 
-def _read(place: PathOrUrl, options: StorageOptions) -> list[Entry]:
+def _read(place: PathOrUrl, options: StorageOptions) -> list[CatalogEntry]:
     path, label = local_path(place), f"The catalog {shown(place)}"
     try:
         if path is None:
@@ -117,11 +117,11 @@ def _read(place: PathOrUrl, options: StorageOptions) -> list[Entry]:
     return found
 
 
-def _entry(name: str, table: Any, folder: str) -> Entry:
+def _entry(name: str, table: Any, folder: str) -> CatalogEntry:
     if not isinstance(table, dict) or not re.fullmatch(NAME_PATTERN, name):
         raise ValueError("each grid is a table, named with letters, digits and _ . + -")
-    blank = Entry(name)
-    keys = [key.name for key in fields(Entry)[1:]]
+    blank = CatalogEntry(name)
+    keys = [key.name for key in fields(CatalogEntry)[1:]]
     for key, value in table.items():
         if key not in keys:
             raise ValueError(f"there is no key {key!r}; the keys are {', '.join(keys)}")
@@ -147,7 +147,7 @@ def _entry(name: str, table: Any, folder: str) -> Entry:
         key: {**subgrid, "axes": _axes({**table.get("axes", {}), **subgrid.get("axes", {})})}
         for key, subgrid in table.get("subgrids", {}).items()
     }
-    return Entry(name, **{**table, **places, "axes": axes, "subgrids": subgrids})
+    return CatalogEntry(name, **{**table, **places, "axes": axes, "subgrids": subgrids})
 
 
 def _beside(folder: str, place: str) -> str:

@@ -14,7 +14,7 @@ from ..errors import InputError, StoreError, warn
 from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, local_path, shown
 from . import cache
 from . import catalog as catalogs
-from .catalog import Entry
+from .catalog import CatalogEntry
 from .groups import StoredGroup, walk
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def open_stored(source: PathOrUrl, subgrid: str | None) -> xr.Dataset | xr.DataT
 
 
 def _everything(
-    node: StoredGroup, entry: Entry | None, named: str | None, label: str
+    node: StoredGroup, entry: CatalogEntry | None, named: str | None, label: str
 ) -> xr.Dataset | xr.DataTree:
     """The tree of all subgrids, or a single cube if there is only one or the name implies one."""
     single = named is not None or not node.children
@@ -112,7 +112,7 @@ def label_of(source: "PathOrUrl | Store") -> str:
 
 def locate(
     source: "PathOrUrl | Store", mirror: PathOrUrl | None, catalog: PathOrUrl | None, options: StorageOptions
-) -> tuple[StoredGroup, Entry | None, str | None]:
+) -> tuple[StoredGroup, CatalogEntry | None, str | None]:
     """The top group of a source. For a name, also its entry and the subgrid that the name implies."""
     found = _look_up(source, catalog, options)
     if found is None:
@@ -130,7 +130,7 @@ def locate(
 
 def _look_up(
     source: Any, catalog: PathOrUrl | None, options: StorageOptions
-) -> tuple[Entry, str | None] | None:
+) -> tuple[CatalogEntry, str | None] | None:
     """The catalog's entry for a bare name. A store of that name in the working folder comes first."""
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
     if not re.fullmatch(catalogs.NAME_PATTERN, name) or (path := local_path(name)) is None:
@@ -179,7 +179,7 @@ def _choose(node: StoredGroup, subgrid: str | None, label: str) -> xr.Dataset:
     raise InputError(f"{label} has no subgrid {subgrid!r}. {remedy}")
 
 
-def _check_whole(grid: xr.Dataset, entry: Entry | None, subgrid: str | None) -> None:
+def _check_whole(grid: xr.Dataset, entry: CatalogEntry | None, subgrid: str | None) -> None:
     """Warn of a copy that holds only part of the grid whose name it bears."""
     if entry is None:
         return

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .. import schema
-from ..formats.model import Floats
+from ..array_types import Floats
 from ..formats.text import PLAIN
 
 # Spellings of what is no row of the table of axes, in lower case and without punctuation.

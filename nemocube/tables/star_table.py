@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import schema
+from ..array_types import Floats
 from ..errors import FormatError, InputError, StoreError
-from ..formats.model import Damaged, Floats
+from ..formats.model import Damaged
 from ..paths import write_whole
 from . import astropy_formats, text_tables
 from . import headings as star_names

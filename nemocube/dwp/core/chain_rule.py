@@ -9,7 +9,8 @@ from math import comb, prod
 
 import numpy as np
 
-from ..weights import Floats, Order
+from ...array_types import Floats
+from ..weights import Order
 
 ByOrder = dict[Order, Floats]  # a function's value and derivatives, each under its order
 

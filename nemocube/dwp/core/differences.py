@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..weights import Floats
+from ...array_types import Floats
 
 _ROUNDING = 1e-14  # of the values: a smaller difference comes from the arithmetic, and counts as zero
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...array_types import Bools, Floats
 from ...parallel.threads import run_all, slices
-from ..weights import Axis, Bools, Floats, Order
+from ..weights import Axis, Order
 from . import chain_rule, kernel_choice, numpy_kernel
 from .point_list import GridValues, from_space
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from enum import Enum, auto
 
-from ..weights import Floats
+from ...array_types import Floats
 
 # Work is counted in grid values read: points x columns x 4^axes. Up to this much NumPy answers, so that
 # a few stars never wait for numba.

@@ -19,9 +19,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from numpy.typing import NDArray
 
+from ...array_types import Bools, Floats, Ints
 from ...parallel.ordering import sweep
 from ...parallel.threads import block_slices
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from .kernel_choice import is_mesh
 
 _RESULT_BYTES = 1 << 27

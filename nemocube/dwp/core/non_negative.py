@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..weights import Axis, Bools, Floats
+from ...array_types import Bools, Floats
+from ..weights import Axis
 from . import evaluate
 
 

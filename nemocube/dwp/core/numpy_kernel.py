@@ -14,8 +14,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...array_types import Bools, Floats, Ints
 from ...errors import warn
-from ..weights import Axis, Bools, Floats, Ints, Order
+from ..weights import Axis, Order
 
 _FEW_NEGATIVES = 0.1
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..weights import Bools, Floats, lagrange
+from ...array_types import Bools, Floats
+from ..weights import lagrange
 from .numpy_kernel import to_space
 
 HALO = 3

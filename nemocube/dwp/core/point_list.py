@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...array_types import Bools, Floats, Ints
 from ...parallel.threads import run_all, slices
-from ..weights import Axis, Bools, Floats, Ints, Order
+from ..weights import Axis, Order
 from . import chain_rule, kernel_choice, numpy_kernel
 from .kernel_choice import Kernel
 

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...array_types import Bools, Floats, Ints
 from ...parallel.threads import run_all, slices
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from . import differences, evaluate
 from .differences import Differences, mean, terms_by_cell, with_adjacent_lines
 from .numpy_kernel import to_space

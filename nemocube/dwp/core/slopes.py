@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..weights import Axis, Floats
+from ...array_types import Floats
+from ..weights import Axis
 
 
 def _along(factors: Floats, lines: Floats) -> Floats:

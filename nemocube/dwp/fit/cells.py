@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..weights import Floats, Ints
+from ...array_types import Floats, Ints
 
 
 class Cells(NamedTuple):

@@ -12,13 +12,14 @@ import numpy as np
 import xarray as xr
 
 from ... import schema
+from ...array_types import Bools, Floats
 from ...errors import InputError, OutOfGridError, warn
 from ...parallel.threads import default_threads
 from ...schema import FILLED
 from ..apply import derivatives, parse_stars, used_filled
 from ..labels import grid_dims, layout, sorted_axes
 from ..stars import in_double
-from ..weights import Axis, Bools, Floats
+from ..weights import Axis
 from . import least_squares
 from . import observations as given
 from .steps import Measurements

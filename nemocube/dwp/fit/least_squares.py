@@ -10,9 +10,10 @@ from enum import IntFlag
 import numpy as np
 from scipy.special import chdtri
 
+from ...array_types import Bools, Floats, Ints
 from ...parallel.threads import run_all, slices
 from ..core.point_list import GridValues
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from .starts import SECOND_WITHIN, Search, at_fixed_nodes, by_fixed_nodes
 from .steps import Measurements, Runs, advance
 

@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...array_types import Floats, Ints
 from ..core.fast.simd import kernel
-from ..weights import Axis, Floats, Ints
+from ..weights import Axis
 from .cells import Cells, CellTree, linearize
 from .steps import BoundedProblem, Measurements, confine, empty_box, solve_free
 

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ...array_types import Bools, Floats, Ints
 from ...parallel.threads import slices
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from . import neighbours
 
 # Tuned by hiding models of Kurucz's 1993 grid; docs/accuracy.md confirms them on other grids.

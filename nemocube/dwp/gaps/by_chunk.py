@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...array_types import Bools, Floats, Ints
 from ...errors import InputError
 from ...parallel.threads import block_slices
-from ..weights import Bools, Floats, Ints
 from .methods import Filler
 
 # Called with a filler, the (source, *columns) values that it needs, and the log columns.

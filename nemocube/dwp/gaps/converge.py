@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from ... import progress, schema, status
+from ...array_types import Bools, Floats, Ints
 from ...errors import InputError
 from ...schema import FILLED, Status
 from ..labels import grid_dims, model_names, sorted_axes
-from ..weights import Bools, Floats, Ints
 from . import refill, solver_run
 from .converge_report import METHODS, RANKS, table_of_counts, with_remarks
 from .fill import fill_again, fill_gaps

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..weights import Floats, Ints, lagrange
+from ...array_types import Floats, Ints
+from ..weights import lagrange
 from .neighbours import BEST_WEIGHT
 
 

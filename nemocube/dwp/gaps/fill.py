@@ -12,11 +12,12 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Bools, Floats
 from ...errors import warn
 from ...schema import UNPHYSICAL, Status
 from .. import physical
 from ..labels import choose, grid_dims, layout, model_names, sorted_axes
-from ..weights import Axis, Bools, Floats
+from ..weights import Axis
 from . import by_chunk, fill_check, fill_report, methods, refill, yardsticks
 from .fill_weights import FillWeights, find_weights
 from .which_nodes import chosen_nodes

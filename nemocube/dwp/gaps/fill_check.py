@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ...array_types import Bools, Floats, Ints
 from ...errors import warn
 from ...schema import FillCheck
 from ..physical import Rules
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from . import fallbacks, neighbours
 from .methods import Filler, Relaxer
 from .yardsticks import Measures, Yardstick

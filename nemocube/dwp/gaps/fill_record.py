@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Bools
 from ...errors import warn
 from ...schema import FillCheck, Status
-from ..weights import Bools
 from .by_chunk import VERDICT_TASKS
 
 _LISTED = 5

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Bools
 from ...schema import Status
-from ..weights import Axis, Bools
+from ..weights import Axis
 from . import methods
 
 

@@ -12,11 +12,12 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from ...array_types import Bools, Floats, Ints
 from ...schema import Status
 from ..core.numpy_kernel import check_signs, to_space
 from ..core.point_list import from_space
 from ..physical import Rules
-from ..weights import Axis, Bools, Floats, Ints
+from ..weights import Axis
 from . import adaptive, neighbours, relaxation
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..weights import Axis, Bools, Floats, Ints, lagrange
+from ...array_types import Bools, Floats, Ints
+from ..weights import Axis, lagrange
 
 # The paper's axis weight times its sum of distances, for 0 to 4 neighbours.
 BEST_WEIGHT = np.array([0, 1 / 8, 1 / 2, 2, 6])

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Bools, Floats
 from ...errors import warn
 from ...schema import Status
-from ..weights import Bools, Floats
 from .fill_record import listed_nodes
 
 # Called with the nodes' flags, the gaps, the method, the space and whether to check.

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..weights import Bools, Floats, Ints
+from ...array_types import Bools, Floats, Ints
 
 _MOST_SWEEPS = 20_000
 _EPSILON = 1e-5  # the e above

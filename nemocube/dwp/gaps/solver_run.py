@@ -21,11 +21,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...array_types import Floats
 from ...errors import InputError
 from ...paths import PathOrUrl, filesystem
 from ...schema import CORE_QUANTITIES, Status
 from .. import conform
-from ..weights import Floats
 
 Solver = Callable[[xr.Dataset], Any]
 

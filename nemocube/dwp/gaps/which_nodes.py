@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Bools
 from ...errors import InputError
-from ..weights import Bools
 
 
 def chosen_nodes(cube: xr.Dataset, original: xr.Dataset, where: Any, flags: xr.Variable, axes: int) -> Bools:

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ... import schema
+from ...array_types import Bools, Floats
 from .. import physical
-from ..weights import Bools, Floats
 
 _NM_PER_UNIT = {
     "nm": 1.0,

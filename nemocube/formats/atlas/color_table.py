@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...array_types import Floats
 from .. import fortran, text
-from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
+from ..model import Damaged, Model, NotAModel, Note, Wanted
 from .header import Header, Title, atlas_model
 
 # An A in or after the bracket marks the alpha-enhanced models.

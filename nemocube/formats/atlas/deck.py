@@ -7,8 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...array_types import Floats
 from .. import fortran, text
-from ..model import Damaged, Floats, Model, Note, Wanted
+from ..model import Damaged, Model, Note, Wanted
 from . import abundances, deck_columns, records
 from .deck_columns import COLUMNS, FRACTION_COLUMNS, total_flux
 from .header import Cards, Header, atlas_model, read_title

@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...array_types import Floats
 from ...schema import CORE_QUANTITIES, STEFAN_BOLTZMANN
-from ..model import Damaged, Floats, Note
+from ..model import Damaged, Note
 
 COLUMNS = (*CORE_QUANTITIES, "turbulent_velocity", "convective_flux", "convective_velocity", "sound_speed")
 FRACTION_COLUMNS = (*COLUMNS[:7], "convective_fraction", *COLUMNS[8:])

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..model import Floats
+from ...array_types import Floats
 from . import abundances
 from .header import Cards
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ...array_types import Floats
 from ..entry import Scale
-from ..model import Floats
 
 
 def scales_of(tables: Sequence[Floats]) -> list[Scale]:

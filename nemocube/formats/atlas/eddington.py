@@ -4,8 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...array_types import Floats
 from ...schema import LIGHT_SPEED, STEFAN_BOLTZMANN
-from ..model import Damaged, Floats, Note
+from ..model import Damaged, Note
 
 # The commonest mistakes of unit are factors of pi and more. Real models are within 2 of sigma Teff^4.
 _MOST_FACTOR = 3.0

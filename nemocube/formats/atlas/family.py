@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ...array_types import Floats
 from ..entry import Entry, Scale
 from ..family import Family, Present
-from ..model import Floats, Model
+from ..model import Model
 from ..moog.abundances import changed_elements
 from ..report import Report
 from . import abundances, cards, color_table, depth_scales, identify

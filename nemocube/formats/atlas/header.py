@@ -5,7 +5,8 @@ import re
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ..model import Floats, Model, Note, Place
+from ...array_types import Floats
+from ..model import Model, Note, Place
 from ..text import DECIMAL, NUMBER, number
 
 KURUCZ_1993 = "Kurucz 1993, ATLAS9 Stellar Atmosphere Programs and 2 km/s Grid, CD-ROM 13"

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ...array_types import Floats
 from .. import fortran
-from ..model import Damaged, Floats, Model, Wanted
+from ..model import Damaged, Model, Wanted
 from . import eddington, records
 from .header import Header, Title, atlas_model, read_title
 

@@ -8,7 +8,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
+from ...array_types import Floats
+from ..model import Damaged, Model, NotAModel, Note, Wanted
 from . import eddington
 from .header import CASTELLI_2003, KURUCZ_1993, Header, Title, atlas_model
 

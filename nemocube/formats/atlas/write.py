@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ... import schema, status
+from ...array_types import Floats
 from ...errors import InputError, warn
-from ..model import Floats
 from ..writer import OneModel, WriteOptions
 from . import cards as card_variables
 from . import deck, deck_writer

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...array_types import Floats
 from ...errors import InputError
 from ..atlas.abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
 from ..atlas.header import Cards
-from ..model import Floats
 
 LAST_ELEMENT = 95
 MOOG_SOURCE = "Asplund et al. 2009"

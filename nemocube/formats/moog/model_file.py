@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...array_types import Floats
 from ...errors import InputError, warn
 from .. import fortran, text
 from ..atlas import abundances, deck
 from ..atlas.header import Cards, Header, atlas_model, read_title
-from ..model import Damaged, Floats, Model, NotAModel, Note, Wanted
+from ..model import Damaged, Model, NotAModel, Note, Wanted
 from . import abundances as moog_abundances
 
 MAX_LAYERS = 100

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ....array_types import Bools, Floats, Ints
 from ....parallel.threads import run_all, slices
-from ...weights import Axis, Bools, Floats, Ints, Order, polynomials
+from ...weights import Axis, Order, polynomials
 from .. import kernel_choice, numpy_kernel, slopes
 from ..kernel_choice import Kernel
 from .loops import fused, grouped, mend

@@ -10,7 +10,7 @@ Place j along axis a of a window has the stride 4^a.
 
 import numpy as np
 
-from ...weights import Bools, Floats, Ints
+from ....array_types import Bools, Floats, Ints
 from .point_weights import NODE, ONE_SIDED, SLOPES, basis, extent
 from .simd import kernel
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...weights import Bools, Floats, Ints
+from ....array_types import Bools, Floats, Ints
 from . import hole_weights
 from .point_weights import SLACK, Located, find, find_cell, near_node, node_offsets, node_weights, weights
 from .simd import LANES, MOST_ROWS, kernel, nested_sum, panel_sum, prefetch

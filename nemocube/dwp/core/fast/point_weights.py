@@ -10,7 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...weights import NEAR, Axis, Floats, Ints, Order, polynomials
+from ....array_types import Floats, Ints
+from ...weights import NEAR, Axis, Order, polynomials
 from .simd import kernel, scale_16
 
 NODE, ALIAS, END, PER_WIDTH, SLOPES, ONE_SIDED, TOLERANCE, LEFT, PER_BIN = 0, 1, 2, 3, 4, 12, 20, 21, 22
