@@ -82,6 +82,11 @@ AXIS_TABLE = {
         ("vmic", "vturb", "vt", "xi", "\u03be", "\u03bet", "xit", "microturbulence", "micro"),
         chunk=4,
     ),
+    "alpha": AxisRow(
+        "alpha enhancement [alpha/Fe]",
+        "dex",
+        ("alphafe", "alpham", "afe", "alphaenhancement", "\u03b1", "\u03b1fe", "\u03b1m", "alphafegspspec"),
+    ),
 }
 
 # Dims of these names are axes in any cube. Any other dim is one only if it is marked with PARAMETER.

@@ -17,6 +17,32 @@ from . import options
 from .star_options import check_free
 
 
+def _selection(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
+    """NAME=VALUE as `select=`. A name given twice selects both values."""
+    values: dict[str, list[float | str]] = {}
+    for pair in pairs:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise click.BadParameter(f"{pair!r} is not NAME=VALUE, such as vmicro=2.")
+        try:
+            values.setdefault(name, []).append(float(value))
+        except ValueError:
+            values[name].append(value)
+    return {name: given if len(given) > 1 else given[0] for name, given in values.items()}
+
+
+def _wavelengths(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        first, last, step = map(float, text.split(":"))
+        if 0 < first < last and 0 < step <= last - first and (last - first) / step < 1e8:
+            return first + step * np.arange(int((last - first) / step + 1e-6) + 1)
+    except ValueError:
+        pass
+    raise click.BadParameter(f"{text!r} is not FIRST:LAST:STEP in nm, such as 300:2500:0.5.")
+
+
 @click.command("build", epilog=f"A model file is {registry.readable()}.")
 @click.argument("paths", nargs=-1, required=True)
 @click.option(
@@ -25,6 +51,16 @@ from .star_options import check_free
 @click.option("--alpha/--no-alpha", default=None, help="Take the alpha-enhanced or the scaled-solar models.")
 @click.option("--mh", type=float, help="[M/H] of the files that state none.")
 @click.option("--vmicro", type=float, help="Microturbulence, in km/s, of the files that state none.")
+@click.option(
+    "--select",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_selection,
+    help="Take only these models, where there are several sets. May be repeated.",
+)
+@click.option(
+    "--wavelength", metavar="FIRST:LAST:STEP", callback=_wavelengths, help="Rebin spectra onto these, in nm."
+)
 @click.option("--skip-broken", is_flag=True, help="Leave out damaged model files instead of stopping.")
 @click.option("--keep-strays", is_flag=True, help="Give off-grid models axis values of their own.")
 @click.option("--subgrids", is_flag=True, help="Make each folder a subgrid. NEMO's layout needs no flag.")

@@ -22,6 +22,9 @@ class Family:
     The methods stand in the order of a build. A cube holds models of one family.
     """
 
+    # The names in `select=` that `choose` acts on. Any other must be a parameter or a property of the models.
+    selects: tuple[str, ...] = ()
+
     def depth_scales(self, structures: Sequence[Model]) -> list[Scale]:
         """The optical depths of each structure."""
         stated = [() if model.depths is None else tuple(model.depths.tolist()) for model in structures]

@@ -25,7 +25,12 @@ _SYNTHETIC = "read from files whose titles say that they are synthetic: not for 
 
 
 def assemble(
-    entries: Sequence[Entry], formats: Sequence[Format], log_tau: Floats, lazy: bool | None, report: Report
+    entries: Sequence[Entry],
+    formats: Sequence[Format],
+    log_tau: Floats,
+    lazy: bool | None,
+    report: Report,
+    wavelength: Any = None,
 ) -> xr.Dataset:
     """The cube. With `lazy` None it is in memory if the first pass kept its values and it is small."""
     family = formats[0].family

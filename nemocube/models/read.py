@@ -3,8 +3,9 @@
 import math
 import numbers
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -15,7 +16,7 @@ from ..formats.entry import Entry
 from ..formats.family import Family
 from ..formats.registry import Format
 from ..formats.report import REPORT_ATTR, Report
-from . import archives, duplicates, scan
+from . import archives, duplicates, scan, selection
 from .archives import PathLike, Paths, Source
 from .assemble import assemble
 from .scan import Fault
@@ -28,16 +29,20 @@ NEMO_SUBGRIDS = {"cgm072": "CGM", "cgm288": "CGM", "mlt072": "MLT", "cm_288": "C
 class Options:
     """The keywords of `read_grid`."""
 
-    alpha: bool | None = None
+    alpha: bool | Literal["axis"] | None = None
     mh: float | None = None
     vmicro: float | None = None
     skip_broken: bool = False
     keep_strays: bool = False
     lazy: bool | None = None
+    select: Mapping[str, Any] = field(default_factory=dict)
+    wavelength: Any = None
 
     def __post_init__(self) -> None:
-        if self.alpha not in (None, True, False):
-            raise InputError(f"alpha={self.alpha!r} must be True (enhanced), False (scaled-solar) or None.")
+        if self.alpha not in (None, True, False, "axis"):
+            raise InputError(
+                f'alpha={self.alpha!r} must be True (enhanced), False (scaled-solar), "axis" (both) or None.'
+            )
         for name, value, least in (("mh", self.mh, -30), ("vmicro", self.vmicro, 0)):
             if value is not None and not (isinstance(value, numbers.Real) and least <= float(value) < 100):
                 raise InputError(f"{name}={value!r} must be a number from {least} to below 100.")
@@ -52,12 +57,14 @@ class Options:
 def read_grid(
     paths: Paths,
     *,
-    alpha: bool | None = None,
+    alpha: bool | Literal["axis"] | None = None,
     mh: float | None = None,
     vmicro: float | None = None,
     skip_broken: bool = False,
     keep_strays: bool = False,
     lazy: bool | None = None,
+    select: Mapping[str, Any] | None = None,
+    wavelength: Any = None,
 ) -> xr.Dataset:
     """Read model files into one cube. Files are recognised by their content.
 
@@ -73,6 +80,9 @@ def read_grid(
         keep_strays: Give off-grid and misfiled models axis values of their own.
         lazy: True parses the values again, block by block, when they are needed, so the files must
             stay in place. False holds them in memory. None is lazy for more than 128 MiB of files.
+        select: Which models to take, where the files hold several sets: `{"mass": 1}`. A name is an axis,
+            or one of those by which a family's sets differ.
+        wavelength: Wavelengths, in nm, onto which spectra are rebinned as they are read, keeping the flux.
 
     Returns:
         The cube, with `status` and whichever of `structure`, `flux`, `color_index` and
@@ -81,19 +91,23 @@ def read_grid(
     Raises:
         FormatError: A model file is damaged, or the files hold no grid or more than one.
     """
-    options = Options(alpha, mh, vmicro, skip_broken, keep_strays, lazy)
+    options = Options(
+        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength
+    )
     return one_grid(look(paths, options), options)
 
 
 def read_grids(
     paths: Paths,
     *,
-    alpha: bool | None = None,
+    alpha: bool | Literal["axis"] | None = None,
     mh: float | None = None,
     vmicro: float | None = None,
     skip_broken: bool = False,
     keep_strays: bool = False,
     lazy: bool | None = None,
+    select: Mapping[str, Any] | None = None,
+    wavelength: Any = None,
 ) -> xr.DataTree:
     """Read several subgrids into a DataTree, with a child for each.
 
@@ -108,11 +122,15 @@ def read_grids(
         skip_broken: As for `read_grid`.
         keep_strays: As for `read_grid`.
         lazy: As for `read_grid`.
+        select: As for `read_grid`.
+        wavelength: As for `read_grid`.
 
     Returns:
         The tree. Files that lie in no subgrid are in the `build_report` of its root.
     """
-    options = Options(alpha, mh, vmicro, skip_broken, keep_strays, lazy)
+    options = Options(
+        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength
+    )
     return several_grids(look(paths, options), options)
 
 
@@ -177,6 +195,7 @@ def _build(
     family = formats[0].family
     entries = family.choose(entries, vars(options), report)
     _identify(entries, family, options.given, report)
+    entries = selection.selected(entries, options.select, family, report)
     entries = duplicates.placed(entries, options.skip_broken, report)
     if entries and not options.keep_strays:
         entries = duplicates.without_strays(entries, report)
@@ -184,7 +203,7 @@ def _build(
     entries, log_tau = duplicates.on_common_depths(entries, report)
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
-    cube = assemble(entries, formats, log_tau, options.lazy, report)
+    cube = assemble(entries, formats, log_tau, options.lazy, report, options.wavelength)
     if subgrid:
         cube.attrs["subgrid"] = subgrid
     if subgrid in NEMO_SUBGRIDS:
@@ -253,11 +272,12 @@ def several_grids(found: scan.Scan, options: Options) -> xr.DataTree:
     return xr.DataTree(xr.Dataset(attrs={REPORT_ATTR: root.text()}), children)
 
 
-def read_model(path: PathLike, **node: float) -> xr.Dataset:
+def read_model(path: PathLike, *, wavelength: Any = None, **node: float) -> xr.Dataset:
     """Read one deck, MOOG model, flux or row of colours, with all its layers and columns.
 
     Args:
         path: The file, which may be compressed.
+        wavelength: As for `read_grid`.
         **node: Any of the model's parameters, to pick one model from a file that holds several. `mh`
             and `vmicro` also give the value where the file states none.
 
@@ -279,15 +299,16 @@ def read_model(path: PathLike, **node: float) -> xr.Dataset:
     notes = Report()
     formats = _formats_of(found.entries, found)
     _identify(found.entries, formats[0].family, {}, notes)
+    _supply_unstated(found.entries, node, notes)
     axes = list(found.entries[0].parameters)
     for axis, value in node.items():
         if axis not in axes:
             raise InputError(f"{axis}={value!r} picks no model. Give numbers for {', '.join(axes)}.")
-    _supply_unstated(found.entries, node, notes)
     entry = _pick(found.entries, node, path)
     report = Report([note for note in notes.notes if note[0] in (entry.where, entry.source.at())])
     _, log_tau = duplicates.on_common_depths([entry], report)
-    model = assemble([entry], formats, log_tau, False, report).drop_vars("status").squeeze(axes)
+    cube = assemble([entry], formats, log_tau, False, report, wavelength)
+    model = cube.drop_vars("status").squeeze(axes)
     report.issue_warnings()
     return model.assign_attrs({REPORT_ATTR: report.text()})
 
@@ -296,7 +317,7 @@ def _supply_unstated(entries: Sequence[Entry], node: dict[str, float], report: R
     """Give the models the [M/H] or microturbulence asked for, if none of them has one."""
     given = Options(mh=node.get("mh"), vmicro=node.get("vmicro")).given
     for axis, value in given.items():
-        if all(math.isnan(entry.parameters[axis]) for entry in entries):
+        if all(math.isnan(entry.parameters.get(axis, math.nan)) for entry in entries):
             for entry in entries:
                 entry.parameters[axis] = float(value)
                 report.note(entry.where, "assumed", f"{axis} is not stated; {value:g} is the value given")
