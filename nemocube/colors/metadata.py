@@ -48,6 +48,13 @@ def band_coords(channels: Mapping[str, Channel]) -> dict[str, xr.Variable]:
             "band", (one.band.pivot for one in every), float, "pivot wavelength", units="nm"
         ),
         "band_zero_point": _column("band", (one.scale.label for one in every), object, "magnitude scale"),
+        "band_zero_flux": _column(
+            "band",
+            (10 ** (0.4 * one.scale.constant) for one in every),
+            float,
+            "mean flux density at magnitude 0",
+            units=schema.FLUX_ATTRS["units"],
+        ),
         "band_stand_in": _column("band", (one.band.stand_in for one in every), bool, _STAND_IN),
         "band_undersampled": _column("band", (one.undersampled for one in every), bool, _UNDERSAMPLED),
     }
