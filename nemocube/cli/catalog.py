@@ -47,6 +47,8 @@ def _row(entry: catalog.CatalogEntry) -> dict[str, str]:
 def _state(entry: catalog.CatalogEntry) -> str:
     if entry.store:
         return "archive" + ", synthetic" * bool(entry.synthetic)
+    if entry.shipped:
+        return "built in"
     if entry.unavailable:
         return "not available"
     if not (entry.files or entry.package):

@@ -56,7 +56,8 @@ class ColorsAccessor:
             zero_point: How indices are tied to their standard stars: by the `"stored"` constants, to the
                 stars interpolated in this `"grid"`, or `"none"`, for the instrumental indices.
             magnitudes: `"vega"`, `"ab"`, `"st"` or `"instrumental"`. By default, each system's own scale,
-                with a survey's published zero points. `"vega"` gives Vega 0 in every band.
+                with a survey's published zero points. `"vega"` gives Vega 0 in every band. `"tied"` is the
+                default scale, but with U, u, v and the like formed from V and the indices, as observers do.
             vega: Vega's spectrum at the Earth, to define Vega magnitudes in place of CALSPEC's.
 
         Returns:

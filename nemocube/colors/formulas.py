@@ -50,7 +50,7 @@ class Formula:
     ties: Mapping[StandardStar, Mapping[str, float]] = field(default_factory=dict)
 
 
-def _weighted_sum(parts: Sequence[tuple[float, Mapping[str, float]]]) -> dict[str, float]:
+def weighted_sum(parts: Sequence[tuple[float, Mapping[str, float]]]) -> dict[str, float]:
     """Add up sets of coefficients, each times its factor. Bands that cancel are left out."""
     total: dict[str, float] = {}
     for factor, terms in parts:
@@ -63,14 +63,11 @@ def _from_indices(index: Index, parts: Sequence[tuple[float, Formula]]) -> Formu
     """The formula of an index that is a combination of other indices."""
     stars = dict.fromkeys(star for _, part in parts for star in part.ties)
     return Formula(
-        _weighted_sum([(factor, part.terms) for factor, part in parts]),
+        weighted_sum([(factor, part.terms) for factor, part in parts]),
         index.constant + sum(factor * part.constant for factor, part in parts),
         "; ".join(dict.fromkeys(part.label for _, part in parts)),
         index.note,
-        {
-            star: _weighted_sum([(factor, part.ties.get(star, {})) for factor, part in parts])
-            for star in stars
-        },
+        {star: weighted_sum([(factor, part.ties.get(star, {})) for factor, part in parts]) for star in stars},
     )
 
 

@@ -47,6 +47,9 @@ def band_coords(channels: Mapping[str, Channel]) -> dict[str, xr.Variable]:
         "band_pivot": _column(
             "band", (one.band.pivot for one in every), float, "pivot wavelength", units="nm"
         ),
+        "band_width": _column(
+            "band", (one.band.width for one in every), float, "standard deviation of wavelength", units="nm"
+        ),
         "band_zero_point": _column("band", (one.scale.label for one in every), object, "magnitude scale"),
         "band_zero_flux": _column(
             "band",

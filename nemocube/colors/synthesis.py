@@ -8,7 +8,7 @@ import xarray as xr
 
 from .. import schema, status
 from ..errors import InputError, OutOfGridError, warn
-from . import integrate, surface
+from . import integrate, surface, tied
 from .band_weights import BandWeights
 from .extinction import Reddening
 from .formulas import ZERO_POINTS, Channel, Formula, StandardStar, as_matrix, make_channels, make_formulas
@@ -35,9 +35,13 @@ def _check_options(zero_point: Any, magnitudes: Any, vega: Any) -> None:
             f"zero_point is {zero_point!r}; choose from {ZERO_POINTS}. It ties the indices. "
             "For Vega, AB or ST magnitudes, pass magnitudes=."
         )
-    if magnitudes not in (None, *SCALES):
+    if magnitudes not in (None, *SCALES, "tied"):
         raise InputError(
-            f"magnitudes is {magnitudes!r}; choose from {SCALES}, or None for each system's own."
+            f"magnitudes is {magnitudes!r}; choose from {(*SCALES, 'tied')}, or None for each system's own."
+        )
+    if magnitudes == "tied" and zero_point != "stored":
+        raise InputError(
+            f'magnitudes="tied" follows the stored zero points. Leave out zero_point={zero_point!r}.'
         )
     if vega is not None and magnitudes not in (None, "vega"):
         raise InputError(f"vega= has no effect on magnitudes={magnitudes!r}. Leave out one of the two.")
@@ -171,9 +175,8 @@ def synthesize(
     spectra = read_spectra(source)
     flux_name = spectra.flux.name or "flux"
     coords = _kept_coords(spectra.flux, reddening)
-    channels = make_channels(
-        systems, spectra.wavelength, magnitudes, None if vega is None else read_vega(vega)
-    )
+    scale = None if magnitudes == "tied" else magnitudes
+    channels = make_channels(systems, spectra.wavelength, scale, None if vega is None else read_vega(vega))
     formulas = make_formulas(systems, channels, zero_point)
 
     # A bolometric correction needs a surface flux, which is checked in some windows of the spectrum.
@@ -186,7 +189,12 @@ def synthesize(
     if zero_point == "grid":
         grid = status.inherit(grid, source, flux_name)
     colors = _indices(raw, grid, list(formulas.values()), channels)
-    magnitude = raw + xr.Variable("band", [one.scale.constant for one in channels.values()])
+    if magnitudes == "tied":
+        bands = tied.tie_bands(systems, channels, formulas)
+        magnitude = xr.Variable(raw.dims, _indices(raw, grid, list(bands.values()), channels).data)
+        channels = tied.with_scales(channels, bands)
+    else:
+        magnitude = raw + xr.Variable("band", [one.scale.constant for one in channels.values()])
     values = {"color_index": (colors, COLOR_ATTRS), "magnitude": (magnitude, MAGNITUDE_ATTRS)}
     if corrections:
         bolometric = surface.bolometric_magnitude(coords["teff"], windows, in_windows)

@@ -20,7 +20,7 @@ CATALOG_VARIABLE = "NEMOCUBE_CATALOG"
 CATALOG_FILE = "catalog.toml"
 NAME_PATTERN = r"[A-Za-z0-9][\w.+-]*"
 
-_SOURCES = ("store", "files", "package", "unavailable", "synthetic")
+_SOURCES = ("store", "files", "package", "shipped", "unavailable", "synthetic")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class CatalogEntry:
     read: dict[str, Any] = field(default_factory=dict)
     unavailable: str = ""
     synthetic: str = ""
+    shipped: str = ""  # a folder of catalogs/
 
     def origin(self) -> str:
         """Where the grid comes from, in a few words."""
@@ -55,6 +56,8 @@ class CatalogEntry:
         if self.files:
             more = f" and {len(self.files) - 1} more files" if len(self.files) > 1 else ""
             return f"{shown(self.url)}/{self.files[0]}{more}"
+        if self.shipped:
+            return "shipped with nemocube"
         if self.package:
             return f"{self.resource} of the package {self.package}"
         return "your own copy of the files" if self.unavailable else "computed by nemocube"
@@ -131,7 +134,7 @@ def _entry(name: str, table: Any, folder: str) -> CatalogEntry:
             raise ValueError(f"{key} must be {wanted}")
     if not any(table.get(key) for key in _SOURCES):
         raise ValueError("it needs a source: store, or files with their url")
-    for file in [*table.get("files", []), table.get("resource", "")]:
+    for file in [*table.get("files", []), table.get("resource", ""), table.get("shipped", "")]:
         if PurePosixPath(file).is_absolute() or ".." in file.split("/") or re.search(r"[\\:]", file):
             raise ValueError(f"the file {file!r} must be a path below url, with / between its parts")
     for subgrid in table.get("subgrids", {}).values():

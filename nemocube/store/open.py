@@ -16,6 +16,7 @@ from . import cache
 from . import catalog as catalogs
 from .catalog import CatalogEntry
 from .groups import StoredGroup, walk
+from .shipped import ShippedColors
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -37,6 +38,7 @@ def open_grid(
     Args:
         source: A Zarr store or netCDF file by path or URL, a `zarr` Store, or a name that
             `nemocube catalog` lists. A public grid is fetched and built once, then cached.
+            `"ck04-colors"` ships with nemocube, and is opened into memory.
         subgrid: Which one, if the store holds several.
         mirror: For a name: another address of its files, or your own copy of them.
         catalog: A TOML file of further names, by path or URL.
@@ -123,6 +125,10 @@ def locate(
     options = {**entry.storage_options, **(options or {})}
     if entry.store:
         return _root(mirror or entry.store, options), entry, subgrid
+    if entry.shipped:
+        if mirror is not None:
+            raise InputError(f"{entry.name} ships with nemocube, so it has no mirror. Leave that out.")
+        return ShippedColors(entry.shipped), entry, subgrid
     if entry.synthetic and not (entry.files or entry.package):
         return _Tutorial(), None, subgrid
     return _root(cache.built_store(entry, mirror, options), None), entry, subgrid
