@@ -100,7 +100,9 @@ class ColorsAccessor:
                 arguments the derivatives are fields over the whole grid.
 
         Returns:
-            `dlogf_dlogteff` and `dlogf_dlogg` along `band`. F is the band's surface flux.
+            `dlogf_dlogteff` and `dlogf_dlogg` along `band`. F is the band's surface flux. Their estimated
+            errors are the coordinates `dlogf_dlogteff_error` and `dlogf_dlogg_error`. The coordinate
+            `on_jump` marks the stars on a jump of the grid, of which a warning tells too.
 
         Examples:
             >>> import nemocube as nc

@@ -202,6 +202,7 @@ class DWPAccessor:
         dims: Iterable[Hashable] | None = None,
         bounds: Bounds = "raise",
         space: Space = "auto",
+        derivative: Mapping[Any, int] | None = None,
         **parameters: Any,
     ) -> Any:
         """Estimate the error of `interp` at the stars, in each variable's own units. Arguments as there.
@@ -209,6 +210,9 @@ class DWPAccessor:
         It includes the errors of the filled models that take part, but not those of the computed models
         themselves. Without parameters it gives the errors at the nodes, which are zero at computed ones.
         `dims` names the axes that gaps were filled along, if they are not the stellar ones.
+
+        With `derivative` it is the error of that derivative, which is not zero at a node. A star on a jump
+        of the grid then gets a warning, and is marked by the coordinate `on_jump`.
 
         Examples:
             >>> import nemocube as nc
@@ -219,7 +223,11 @@ class DWPAccessor:
         from .error import at_nodes, at_stars
 
         if stars := _stars(coords, parameters):
-            return self._map(lambda cube: at_stars(cube, stars, dims, bounds, space))
+            return self._map(lambda cube: at_stars(cube, stars, dims, bounds, space, derivative))
+        if derivative:
+            raise InputError(
+                "The error of a derivative needs stars. For all nodes of an axis, pass teff=grid.teff."
+            )
         return self._map(lambda cube: at_nodes(cube, dims, space))
 
     def interpolator(

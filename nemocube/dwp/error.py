@@ -11,6 +11,7 @@ import xarray as xr
 from .. import schema, status
 from ..array_types import Bools, Floats
 from ..schema import UNPHYSICAL, Status
+from . import on_jump
 from .apply import (
     Operation,
     Request,
@@ -21,13 +22,15 @@ from .apply import (
     only_output,
     parse_stars,
 )
-from .core import evaluate, roughness
+from .core import evaluate, star_errors
 from .core.numpy_kernel import to_space
 from .gaps import by_chunk, methods
 from .gaps.fill import node_flags
 from .gaps.neighbours import matrix
+from .interp import as_derivative, check_orders, derivative_label
 from .labels import choose, grid_dims, layout, model_names, sorted_axes
-from .weights import Axis
+from .other_axes import with_other_axes
+from .weights import Axis, Order
 
 _FILL_SHARE = 0.65  # of the adaptive method's own error; tuned by hiding models of Kurucz's 1993 grid
 
@@ -95,36 +98,27 @@ def at_nodes(original: xr.Dataset, dims: Iterable[Hashable] | None, space: str) 
     )
 
 
-def _with_other_axes(request: Request, dims: Iterable[Hashable]) -> Request:
-    """The request with those of `dims` that it leaves out asked for at all their nodes, in the cube's order.
-
-    An estimate looks along every axis of the grid, whether or not the stars name it.
-    """
-    cube, query = request.cube, request.query
-    for dim in dims:
-        if dim in query.axes or dim not in cube.indexes or cube.sizes[dim] < 2:
-            continue
-        nodes = cube.variables[dim].values
-        if nodes.dtype.kind not in "fiu" or not np.isfinite(nodes).all() or not cube.indexes[dim].is_unique:
-            continue
-        cube, (axis,) = sorted_axes(cube, [dim])
-        query = replace(
-            query,
-            axes=query.axes | {dim: axis},
-            points=query.points | {dim: xr.Variable(dim, axis.nodes[nodes.argsort().argsort()])},
-            sizes=query.sizes | {dim: len(axis)},
-        )
-    return replace(request, cube=cube, query=query)
-
-
 def _inherited(
-    axes: Sequence[Axis], errors: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
+    axes: Sequence[Axis],
+    errors: Floats,
+    log: Bools,
+    coords: Sequence[Floats],
+    threads: int = 1,
+    *,
+    order: Order,
 ) -> Floats:
     """The nodes' errors, interpolated linearly. Beyond an end they are those at the end."""
+    for a, (axis, n) in enumerate(zip(axes, order, strict=True)):
+        if n and len(axis) > 1:
+            errors = star_errors.from_nodes(axis, errors, a, n)
     inside = [x.clip(axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
     return evaluate.interpolate(
         axes, errors, log, inside, threads, orders=[(0,) * len(axes)], method="linear"
     )
+
+
+def _order(derivative: Mapping[Hashable, int], names: Sequence[Hashable]) -> Order:
+    return tuple(derivative.get(name, 0) for name in names)
 
 
 def at_stars(
@@ -133,18 +127,25 @@ def at_stars(
     dims: Iterable[Hashable] | None,
     bounds: str,
     space: str,
+    derivative: Mapping[Hashable, int] | None = None,
+    warn: bool = True,
 ) -> xr.Dataset:
-    """The error of interpolating at the stars, with what they inherit from filled models."""
+    """The error of interpolating at the stars, with what they inherit from filled models.
+
+    With `warn`, a derivative's stars are checked for jumps of the grid.
+    """
     asked = parse_stars(cube, indexers, bounds, space)
+    check_orders(derivative or {}, asked.query.axes)
+    derivative = {name: n for name, n in (derivative or {}).items() if n}
     dims = None if dims is None else grid_dims(cube, dims)
-    request = _with_other_axes(asked, dims or schema.axes_of(cube))
+    request = with_other_axes(asked, dims or schema.axes_of(cube))
     estimate = Operation(
-        lambda names: partial(roughness.estimate, names=tuple(names)),
+        lambda names: partial(star_errors.estimate, names=tuple(names), order=_order(derivative, names)),
         outputs=2,
-        reach=roughness.REACH,
+        reach=star_errors.reach(bool(derivative)),
         sloped=frozenset(request.query.axes),  # so that a star on a node gets that node's neighbours too
     )
-    weights = find_weights(asked, [{}], "dwp")
+    weights = find_weights(asked, [derivative], "dwp")
     names_all_axes = len(request.query.axes) == len(asked.query.axes)
     # With axes added, the plain values come first: only the stars that were asked for are labelled, and
     # refused if they lack a model.
@@ -159,11 +160,20 @@ def at_stars(
             value = result.variables[name]
             error = only_output(apply_to(unchecked, request.cube.variables[name], estimate, name))
             result[name] = value.copy(data=error.where(value.notnull()).transpose(*value.dims).data)
-    _add_fill_errors(result, request, dims)
-    return _as_errors(result)
+    _add_fill_errors(result, request, dims, derivative)
+    if not derivative:
+        return _as_errors(result)
+    for name in result.data_vars:
+        if not derivative.keys() <= set(request.cube.variables[name].dims):  # the derivative is exactly zero
+            result[name] = result.variables[name].copy(data=0 * result.variables[name].data)
+    if warn:
+        result = on_jump.attach(result, on_jump.find(result, request, derivative), asked.query.axes)
+    return _as_errors(as_derivative(result, derivative_label(derivative)))
 
 
-def _add_fill_errors(result: xr.Dataset, request: Request, dims: Sequence[Hashable] | None) -> None:
+def _add_fill_errors(
+    result: xr.Dataset, request: Request, dims: Sequence[Hashable] | None, derivative: Mapping[Hashable, int]
+) -> None:
     """Add in quadrature what the stars inherit from filled models."""
     cube = request.cube
     filled = status.filled_nodes(cube)
@@ -171,7 +181,11 @@ def _add_fill_errors(result: xr.Dataset, request: Request, dims: Sequence[Hashab
         return
     axes = (*schema.axes_of(cube), *request.query.axes)
     dims = grid_dims(cube, dims or [dim for dim in filled.dims if dim in axes])
-    operation = Operation(lambda names: _inherited, reach=0)
+    operation = Operation(
+        lambda names: partial(_inherited, order=_order(derivative, names)),
+        reach=1 if derivative else 0,
+        sloped=frozenset(derivative),
+    )
     for name in result.data_vars:
         if set(dims) <= set(cube.variables[name].dims):
             inherited = only_output(

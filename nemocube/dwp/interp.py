@@ -10,7 +10,7 @@ import xarray as xr
 from .. import schema
 from ..array_types import Bools, Floats
 from ..errors import InputError
-from . import coverage
+from . import coverage, on_jump
 from .apply import Operation, Weights, apply_weights, find_weights, label_result, only_output, parse_stars
 from .gaps.fill_record import settle
 from .labels import choose, model_names, node_status
@@ -19,7 +19,7 @@ from .weights import Axis
 WRT = "wrt"
 
 
-def _check_orders(derivative: Mapping[Hashable, int], axes: Mapping[Hashable, Axis]) -> None:
+def check_orders(derivative: Mapping[Hashable, int], axes: Mapping[Hashable, Axis]) -> None:
     if not isinstance(derivative, Mapping):
         raise InputError(f'derivative={derivative!r} must map axes to orders, such as {{"teff": 1}}.')
     for name, order in derivative.items():
@@ -34,7 +34,12 @@ def _check_orders(derivative: Mapping[Hashable, int], axes: Mapping[Hashable, Ax
             )
 
 
-def _as_derivative(result: xr.Dataset, label: str) -> xr.Dataset:
+def derivative_label(derivative: Mapping[Hashable, int]) -> str:
+    """Such as "d/dteff d2/dlogg2". Empty for the value itself."""
+    return " ".join(f"d/d{name}" if n == 1 else f"d{n}/d{name}{n}" for name, n in derivative.items() if n)
+
+
+def as_derivative(result: xr.Dataset, label: str) -> xr.Dataset:
     """Mark a result as a derivative. Its units are those of the value over those of the axes."""
     result = result.drop_vars(schema.SPACE, errors="ignore")
     if "units" in result.coords:
@@ -55,8 +60,9 @@ def interp(
     derivative: Mapping[Hashable, int] | None,
     bounds: str,
     space: str,
+    warn: bool = True,
 ) -> xr.Dataset:
-    """The cube's values at the stars, or one derivative of them."""
+    """The cube's values at the stars, or one derivative of them. `warn` is about jumps of the grid."""
     choose("method", method, ("dwp", "linear"))
     derivative = derivative or {}
     history = (
@@ -64,14 +70,17 @@ def interp(
     )
 
     request = parse_stars(cube, indexers, bounds, space)
-    _check_orders(derivative, request.query.axes)
+    check_orders(derivative, request.query.axes)
     weights = find_weights(request, [derivative], method)
     outputs = apply_weights(request, weights)
     values = {name: only_output(output) for name, output in outputs.items()}
     result = label_result(request, weights, values, history)
 
-    parts = [f"d/d{name}" if n == 1 else f"d{n}/d{name}{n}" for name, n in derivative.items() if n]
-    return _as_derivative(result, " ".join(parts)) if parts else result
+    if not (label := derivative_label(derivative)):
+        return result
+    if warn:
+        on_jump.check(result, request, [name for name, n in derivative.items() if n])
+    return as_derivative(result, label)
 
 
 def _along_wrt(outputs: xr.Variable) -> xr.Variable:
@@ -95,8 +104,9 @@ def gradient(
     result = label_result(
         request, weights, slopes, f"gradient in {', '.join(map(str, names))} (method={method})"
     )
+    on_jump.check(result, request, names)
     units = np.array([cube.variables[name].attrs.get("units", "") for name in names], dtype=object)
-    return _as_derivative(result, f"d/d{WRT}").assign_coords(
+    return as_derivative(result, f"d/d{WRT}").assign_coords(
         {WRT: np.array(names, dtype=object), "wrt_units": (WRT, units)}
     )
 

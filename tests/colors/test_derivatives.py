@@ -96,3 +96,30 @@ def test_what_has_no_band_derivatives(colors):
     ]:
         with pytest.raises(nc.InputError, match=message):
             source.colors.band_derivatives(systems)
+
+
+def test_the_errors_are_those_of_the_magnitudes_slopes(colors):
+    result = colors.colors.band_derivatives(**STAR)
+    assert list(result.data_vars) == NAMES and not result.on_jump
+    by_teff, by_logg = (colors.magnitude.dwp.error(**STAR, derivative={axis: 1}) for axis in ("teff", "logg"))
+    assert_allclose(result.dlogf_dlogteff_error, 0.4 * np.log(10) * STAR["teff"] * by_teff)
+    assert_allclose(result.dlogf_dlogg_error, 0.4 * by_logg)
+    linear = colors.colors.band_derivatives(**STAR, method="linear")
+    assert (abs(linear.dlogf_dlogteff - result.dlogf_dlogteff) < linear.dlogf_dlogteff_error).all()
+
+
+def test_the_jump_of_the_1993_grid_warns_and_the_2003_grid_is_smooth_there(reference, k93, no_compute):
+    star = {"teff": 7400, "logg": 3.9, "mh": 0, "vmicro": 2}
+    near = {"teff": slice(6000, 9000), "mh": [0]}
+    old = k93[["flux", "status"]].sel(near).compute()
+    with pytest.warns(nc.NemocubeWarning, match="teff=7400, logg=3.9.* on a jump") as caught:
+        rough = old.colors.band_derivatives("uvby", **star).sel(band="uvby:u")
+    assert len(caught) == 1 and rough.on_jump
+    smooth = nc.read_grid(reference / "ck04").sel(near).compute().colors.band_derivatives("uvby", **star)
+    smooth = smooth.sel(band="uvby:u")
+    assert not smooth.on_jump and smooth.dlogf_dlogteff_error < 0.2
+    assert 1.5 < smooth.dlogf_dlogteff - rough.dlogf_dlogteff < 2 * rough.dlogf_dlogteff_error
+    with no_compute():
+        lazy = old.chunk(teff=4).colors.band_derivatives("uvby", **star)
+    with pytest.warns(nc.NemocubeWarning, match="on a jump"):
+        lazy.dlogf_dlogg.variable.compute()

@@ -15,11 +15,11 @@ from nemocube.dwp.core import kernel_choice, lazy
 
 from .grids import axes_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:Values that are marked for log space")
+pytestmark = pytest.mark.filterwarnings("ignore:Values that are marked for log space", "ignore:.*on a jump")
 
 SEEDS = range(12)
 STARS = 8
-KINDS = ["interp", "derivative", "gradient", "error", "covers", "flags"]
+KINDS = ["interp", "derivative", "gradient", "error", "slope error", "jumps", "covers", "flags"]
 
 
 @pytest.fixture(autouse=True)
@@ -101,14 +101,18 @@ class Case:
     def question(self, kind):
         """A function of a grid and stars."""
         options = dict(self.options)
-        if kind == "derivative":
+        if kind == "jumps":
+            options["derivative"] = dict.fromkeys(self.stars, 1)
+        if kind in ("derivative", "slope error"):
             options["derivative"] = {dim: int(self.rng.integers(3)) for dim in self.stars}
-        if kind == "error":
+        if kind in ("error", "slope error", "jumps"):
             del options["method"]
             options["dims"] = list(self.stars)
         if kind == "flags":
             return lambda grid, stars: flags_of(grid.dwp.interp(stars, **options))
-        method = "interp" if kind == "derivative" else kind
+        if kind == "jumps":
+            return lambda grid, stars: grid.dwp.error(stars, **options).on_jump
+        method = {"derivative": "interp", "slope error": "error"}.get(kind, kind)
         return lambda grid, stars: getattr(grid.dwp, method)(stars, **({} if kind == "covers" else options))
 
     def chunked(self):

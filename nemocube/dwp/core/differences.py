@@ -76,6 +76,13 @@ def scatter_by_node(differences: Differences, nodes: Floats, reach: int) -> Floa
     return mean([_placed(differences.scatter, before, len(nodes)) for before in starts])
 
 
+def beside_nodes(by_cell: Floats, dim: int) -> tuple[Floats, Floats]:
+    """For each node along `dim`, the entries of the cell before it and of the cell after it."""
+    cells = np.moveaxis(by_cell, dim, 0)
+    before, after = (np.moveaxis(_placed(cells, start, len(cells) + 1), 0, dim) for start in (1, 0))
+    return before, after
+
+
 def mean(arrays: Sequence[Floats]) -> Floats:
     """The mean of those that are not NaN, element by element."""
     total = sum(np.fmax(array, 0) for array in arrays)

@@ -6,20 +6,16 @@ best along whichever axis is smoothest. An end cell has one parabola, with no se
 and sees the function from one side only. So it has its own rule, as have lines of two or three nodes.
 """
 
-import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...array_types import Bools, Floats, Ints
-from ...parallel.threads import run_all, slices
+from ...array_types import Bools, Floats
 from ..weights import Axis
-from . import differences, evaluate
+from . import differences
 from .differences import Differences, mean, terms_by_cell, with_adjacent_lines
-from .numpy_kernel import to_space
 
 REACH = 4  # nodes beyond a cell's corners, or to each side of a node, that an estimate depends on
 
@@ -38,9 +34,15 @@ _FACTORS = {
 # Beyond an end nothing shows that the curvature or the slope lasts, even if the nodes lie on a parabola.
 _BEYOND = {"second": 1.0, "first": 0.02}
 _STEEPEST = 20  # times the scatter
-_VALUES_AT_A_TIME = 1 << 18
+_SLOPE = {"middle": 3.0, "cubic": 2.0}
 
-CellPosition = tuple[Ints, Floats]  # each point's cell, and where in it the point lies
+
+class CellErrors(NamedTuple):
+    """Errors of the interpolation along one axis, cell by cell."""
+
+    middle: Floats  # of the value at the middle
+    beyond: Floats  # what is added one cell beyond an end
+    slope: Floats  # of the slope, per cell width
 
 
 def _in_quadrature(factors: dict[str, float], terms: dict[str, Floats]) -> Floats:
@@ -54,8 +56,8 @@ def _cell_errors(
     scatter: Floats,
     few_axes: Bools,
     is_teff: bool,
-) -> tuple[Floats, Floats]:
-    """(cell, ...) errors at the middles of the `cells`, and what is added one cell beyond an end."""
+) -> CellErrors:
+    """The errors of the `cells`, which run along the first dim."""
     first, second, third, fourth = (
         [term[cells] for term in terms_by_cell(by_order[order], nodes)] for order in range(1, 5)
     )
@@ -88,7 +90,9 @@ def _cell_errors(
     errors = np.select(
         list(kinds.values()), [_in_quadrature(_FACTORS[kind], terms) for kind in kinds], np.nan
     )
-    return errors, _in_quadrature(_BEYOND, terms)
+    # A cubic term leaves the value at the middle of a cell right, but not the slope.
+    slope = _in_quadrature(_SLOPE, {"middle": errors, "cubic": np.fmax(mean(third), 0)})
+    return CellErrors(errors, _in_quadrature(_BEYOND, terms), slope)
 
 
 def _scatter(
@@ -116,33 +120,12 @@ def _scatter(
     return scatter, few_axes
 
 
-def _between_lines(table: Floats, places: Sequence[CellPosition], along: int) -> Floats:
-    """(point, column) root mean squares of a table with cells along one axis and nodes along the others."""
-    corners = [
-        [(cell, np.ones(len(t)))]
-        if a == along
-        else [(cell, 1 - t.clip(0, 1)), (cell + (t > 0), t.clip(0, 1))]
-        for a, (cell, t) in enumerate(places)
-    ]
-    total = np.zeros((len(places[0][0]), table.shape[-1]))
-    for corner in itertools.product(*corners):
-        index, factors = zip(*corner, strict=True)
-        weight = np.prod(factors, axis=0)[:, None]
-        if weight.any():
-            total += np.where(weight == 0, 0, weight * table[index] ** 2)
-    return np.sqrt(total)
+def cell_tables(
+    axes: Sequence[Axis], values: Floats, near: Sequence[slice], wanted: Iterable[int], teff: int | None
+) -> dict[int, CellErrors]:
+    """For each `wanted` axis, the errors of the cells between the `near` nodes of (*nodes, column) values.
 
-
-def _in_space(
-    axes: Sequence[Axis],
-    values: Floats,
-    near: Sequence[slice],
-    places: Sequence[CellPosition],
-    teff: int | None,
-) -> Floats:
-    """(point, column) errors of (*nodes, column) values, in the space that they are given in.
-
-    `near` are the corners of the points' cells and one node more each way. `places` count from its start.
+    The tables have cells along that axis and nodes along the others. Their outermost lines lack neighbours.
     """
     by_axis = {}
     for a, axis in enumerate(axes):
@@ -150,68 +133,16 @@ def _in_space(
             lines = np.moveaxis(values[(*near[:a], slice(None), *near[a + 1 :])], a, 0)
             by_axis[a] = differences.up_to_sixth(axis.nodes, lines)
     scatter, few_axes = _scatter(axes, by_axis, near, values[tuple(near)].shape)
-    largest = np.zeros((len(places[0][0]), values.shape[-1]))
-    for a, by_order in by_axis.items():
-        t = places[a][1][:, None]
-        if ((t == 0) | (t == 1)).all():
-            continue
+    tables = {}
+    for a in by_axis.keys() & wanted:
         cells = slice(near[a].start, near[a].stop - 1)
-        middle, beyond = _cell_errors(
-            axes[a].nodes, by_order, cells, np.moveaxis(scatter, a, 0), np.moveaxis(few_axes, a, 0), a == teff
+        own = _cell_errors(
+            axes[a].nodes,
+            by_axis[a],
+            cells,
+            np.moveaxis(scatter, a, 0),
+            np.moveaxis(few_axes, a, 0),
+            a == teff,
         )
-        shape = np.abs(4 * t * (1 - t)) * np.maximum(np.abs(2 * t - 1), 1)
-        error = np.where(shape == 0, 0, shape * _between_lines(np.moveaxis(middle, 0, a), places, a))
-        distance = np.abs(t - t.clip(0, 1))
-        if (distance > 0).any():
-            error += distance**2 * _between_lines(np.moveaxis(beyond, 0, a), places, a)
-        largest = np.maximum(largest, error)  # a sum would count the scatter once for each axis
-    return largest
-
-
-def estimate(
-    axes: Sequence[Axis],
-    values: NDArray[Any],
-    log: Bools,
-    coords: Sequence[Floats],
-    threads: int = 1,
-    *,
-    names: Sequence[Hashable] = (),
-) -> Floats:
-    """Like `evaluate.interpolate`, with two outputs: the estimated error, and the value."""
-    orders = [(0,) * len(axes)]
-    value = evaluate.interpolate(axes, values, log, coords, threads, orders=orders, method="dwp")
-    if np.isnan(value).all():
-        return np.concatenate([value, value])
-    sizes = np.abs(value)
-    if log.any() and any(axis.outside(x).any() for axis, x in zip(axes, coords, strict=True)):
-        # The error must not shrink along with a value that is extrapolated towards zero.
-        ends = [x.clip(axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
-        at_ends = evaluate.interpolate(axes, values, log, ends, threads, orders=orders, method="dwp")
-        sizes = np.maximum(sizes, np.abs(at_ends))
-    box = [evaluate.bounding_box(axis, x, REACH, True) for axis, x in zip(axes, coords, strict=True)]
-    axes = [axis.crop(part.start, part.stop) for axis, part in zip(axes, box, strict=True)]
-    near = [evaluate.bounding_box(axis, x, 1, True) for axis, x in zip(axes, coords, strict=True)]
-    places = [
-        axis.crop(part.start, part.stop).locate(x.reshape(-1))
-        for axis, part, x in zip(axes, near, np.broadcast_arrays(*coords), strict=True)
-    ]
-    teff = names.index("teff") if "teff" in names else None
-    table = values[tuple(box)].reshape(*map(len, axes), -1)
-    log = log.reshape(-1)
-    sizes = sizes.reshape(-1, len(log))
-    errors = np.empty(sizes.shape)
-
-    def block(part: slice) -> None:
-        own = _in_space(axes, to_space(table[..., part], log[part]), near, places, teff)
-        own *= np.where(log[part], sizes[:, part], 1)
-        # A zero or negative corner has no logarithm: there the values themselves give the estimate.
-        signed = np.flatnonzero(log[part] & (np.isnan(own) & ~np.isnan(sizes[:, part])).any(axis=0))
-        if signed.size:
-            plain = _in_space(
-                axes, to_space(table[..., part][..., signed], np.array(False)), near, places, teff
-            )
-            own[:, signed] = np.where(np.isnan(own[:, signed]), plain, own[:, signed])
-        errors[:, part] = np.where(np.isnan(sizes[:, part]), np.nan, own)
-
-    run_all(block, slices(len(log), _VALUES_AT_A_TIME // max(table[..., 0].size, len(sizes))), threads)
-    return np.concatenate([errors.reshape(value.shape), value])
+        tables[a] = CellErrors(*(np.moveaxis(table, 0, a) for table in own))
+    return tables
