@@ -100,7 +100,13 @@ SPACE = "interpolation_space"
 # As that attribute: follow the coordinate, and if a selection has dropped it, take log space.
 BY_QUANTITY = "by quantity"
 
-# Label -> (units, space). The first six are in every structure; the rest are further deck columns.
+# The attribute whose value "linear" asks for straight lines between the nodes of a coordinate that follows
+# an axis, as [alpha/Fe] may follow [M/H]. Parabolas would overshoot at its steps and bends.
+BETWEEN_NODES = "between_nodes"
+# Attribute of such a coordinate that is 1 for one kind of model and 0 for another: the warning for a blend.
+SEAM = "seam"
+
+# Label -> (units, space). The first six are in every deck, and the first five in every MARCS model too.
 QUANTITIES = {
     "column_mass": ("g / cm2", "log"),
     "temperature": ("K", "log"),
@@ -114,6 +120,14 @@ QUANTITIES = {
     "radiative_flux": ("erg / (s cm2)", "linear"),
     "convective_velocity": ("cm / s", "linear"),
     "sound_speed": ("cm / s", "log"),
+    "electron_pressure": ("dyn / cm2", "log"),
+    "tau_5000": ("", "log"),
+    # The depth below tau_Ross = 1 goes nearly as 1 / g, so this product interpolates far better than it.
+    "depth_times_gravity": ("cm2 / s2", "linear"),
+    "density": ("g / cm3", "log"),
+    "molecular_weight": ("", "log"),
+    "radiation_pressure": ("dyn / cm2", "log"),
+    "turbulent_pressure": ("dyn / cm2", "linear"),
 }
 CORE_QUANTITIES = tuple(QUANTITIES)[:6]
 

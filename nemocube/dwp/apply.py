@@ -13,7 +13,7 @@ import xarray as xr
 
 from .. import schema, status
 from ..array_types import Bools, Floats
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..parallel.threads import default_threads
 from ..schema import FILLED, UNPHYSICAL
 from ..status import FILLED_ATTRS
@@ -116,6 +116,18 @@ def apply_weights(request: Request, weights: Weights) -> dict[Hashable, xr.Varia
     }
 
 
+def _coordinate_at_stars(request: Request, variable: xr.Variable) -> xr.Variable:
+    """A coordinate that follows the axes. One that marks a seam warns of the stars that lie on it."""
+    if variable.attrs.get(schema.BETWEEN_NODES) != "linear":
+        return only_output(apply_to(request, variable, derivatives([{}], "dwp")))
+    result = only_output(apply_to(request, schema.read_small(variable), derivatives([{}], "linear")))
+    if schema.SEAM in variable.attrs and result.chunks is None:
+        share = result.values
+        if ((share > 1e-9) & (share < 1 - 1e-9)).any():
+            warn(variable.attrs[schema.SEAM])
+    return result
+
+
 def label_result(
     request: Request, weights: Weights, results: Mapping[Hashable, xr.Variable], history: str
 ) -> xr.Dataset:
@@ -135,7 +147,7 @@ def label_result(
         elif is_constant:
             coords[name] = variable
         elif name not in axes and holds_values(name, variable, cube):
-            coords[name] = only_output(apply_to(request, variable, derivatives([{}], "dwp")))
+            coords[name] = _coordinate_at_stars(request, variable)
     coords.pop(UNPHYSICAL, None)
     if gives_models:
         coords |= physical.flags_of(cube, data)

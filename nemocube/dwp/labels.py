@@ -41,6 +41,16 @@ def _unknown_axis(cube: xr.Dataset, dim: Hashable) -> InputError:
     known = [str(d) for d in cube.dims if d in cube.variables and cube.variables[d].dtype.kind in "fiu"]
     if dim in cube.variables and cube.variables[dim].ndim == 0:
         return InputError(f"{dim} is already fixed at {cube[dim].item()}, so it is no axis. Leave it out.")
+    if dim in cube.coords and schema.BETWEEN_NODES in cube.variables[dim].attrs:
+        followed = " and ".join(map(str, cube.variables[dim].dims))
+        cause = f"In this grid {dim} follows {followed}, so it is no axis. Leave it out."
+        if dim != "vmicro":
+            return InputError(cause)
+        return InputError._with_remedies(
+            cause,
+            in_python="write_model(vmicro=...) sets the value that a model file gives to the synthesis code.",
+            in_shell="--write-vmicro sets the value that a model file gives to the synthesis code.",
+        )
     close = difflib.get_close_matches(str(dim).lower(), known, 1)
     hint = f"Did you mean {close[0]}?" if close else "Choose among them."
     return InputError(f"The grid has no axis {dim!r}. Its axes are {', '.join(known) or 'none'}. {hint}")

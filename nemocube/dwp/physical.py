@@ -14,7 +14,7 @@ from ..parallel.threads import default_threads, run_all, slices
 from ..schema import CORE_QUANTITIES, UNPHYSICAL, read_small
 
 POSITIVE = CORE_QUANTITIES[:5]
-RISING = ("column_mass", "gas_pressure")
+RISING = ("column_mass", "gas_pressure", "tau_5000")
 # Names of variables, and labels along `quantity`, whose values may be zero but never less.
 NEVER_NEGATIVE = (
     *POSITIVE,
@@ -23,6 +23,7 @@ NEVER_NEGATIVE = (
     "convective_fraction",
     "convective_velocity",
     "sound_speed",
+    "turbulent_pressure",
     "flux",
     "intensity",
 )

@@ -1,7 +1,7 @@
 """What a format that can be written offers, and what it is given."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from .. import schema
 from ..array_types import Floats
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,29 @@ class OneModel:
 
     dataset: xr.Dataset  # in memory, without stellar dims
     star: dict[str, float]  # the parameters, in K, dex and km/s
-    columns: dict[str, Floats]  # by quantity, in cgs, from the top down
+    columns: dict[str, Floats]  # by quantity, in cgs, from the top down; and log_tau_ross if it is known
 
     @property
     def layers(self) -> int:
         return len(self.columns["temperature"])
+
+    @property
+    def is_blend(self) -> bool:
+        """Whether it was interpolated between spherical and plane-parallel models."""
+        return 1e-9 < (self.number("spherical") or 0) < 1 - 1e-9
+
+    def number(self, name: str) -> float | None:
+        """A coordinate with a single value, such as a mass. None if the model lacks it."""
+        coord = self.dataset.coords.variables.get(name)
+        if coord is None or coord.ndim or coord.dtype.kind not in "fiub" or not np.isfinite(coord.values):
+            return None
+        return float(coord.values)
+
+    def logarithm(self, name: str) -> Floats:
+        """log10 of a column."""
+        if not (self.columns[name] > 0).all():
+            raise InputError(f"The model's {name} is not positive in every layer, so it has no logarithm.")
+        return np.log10(self.columns[name])
 
     def thinned(self, layers: int) -> "OneModel":
         """With at most this many of its layers. They keep even steps if a stride gives that number."""
@@ -53,3 +72,11 @@ class Writer(NamedTuple):
         str, ...
     ] = ()  # wanted in `OneModel.dataset` beside the structure, if the model has them
     parameters: tuple[str, ...] = schema.AXES
+    reason: str = ""  # why a model without the quantities cannot be written, for the message
+    otherwise: "Writer | None" = None  # another form of the file, for a model without them
+
+    def form_for(self, quantities: Collection[str]) -> "Writer":
+        """The first form of the file that a model with these quantities suits, or else the last."""
+        if self.otherwise is None or set(self.quantities) <= set(quantities):
+            return self
+        return self.otherwise.form_for(quantities)

@@ -62,7 +62,7 @@ def _in_memory(model: xr.Dataset | xr.DataArray, variables: tuple[str, ...]) -> 
         )
     structure = model.variables.get("structure")
     if structure is None or not {"depth", "quantity"} <= set(structure.dims):
-        raise InputError("The model has no `structure` over depth and quantity. Use a grid built from decks.")
+        raise InputError("The model has no `structure` over depth and quantity. Use a grid of structures.")
     if any(key in attrs for key in ("derivative", "error_of") for attrs in (model.attrs, structure.attrs)):
         raise InputError(
             "This is a derivative or an error estimate, not a model. Write a plain interp result."
@@ -70,7 +70,9 @@ def _in_memory(model: xr.Dataset | xr.DataArray, variables: tuple[str, ...]) -> 
     flags = [
         name for name in status.flag_names(model) if set(model.variables[name].dims) <= set(structure.dims)
     ]
-    parts = model[[name for name in ("structure", *variables, *flags) if name in model.data_vars]]
+    names = [name for name in ("structure", *variables, *flags) if name in model.data_vars]
+    # A MARCS model's abundances are a coordinate, which a list of data variables would leave behind.
+    parts = model[[*names, *(["log_epsilon"] if "log_epsilon" in model.variables else [])]]
     others = {dim: size for dim, size in structure.sizes.items() if dim not in ("depth", "quantity")}
     if several := [f"{size} along {dim}" for dim, size in others.items() if size != 1]:
         raise InputError(
@@ -150,14 +152,15 @@ def _from_the_top(dataset: xr.Dataset, columns: dict[str, Floats]) -> dict[str, 
     depths, mass = dataset.variables.get("log_tau_ross"), columns.get("column_mass")
     if depths is not None and depths.dims == ("depth",) and np.isfinite(depths.values).all():
         order = np.argsort(depths.values, kind="stable")
-        return {name: column[order] for name, column in columns.items()}
+        return {name: column[order] for name, column in (columns | {"log_tau_ross": depths.values}).items()}
     if mass is not None and len(mass) and mass[-1] < mass[0]:
         return {name: column[::-1] for name, column in columns.items()}
     return columns
 
 
 def _check_values(columns: dict[str, Floats], star: dict[str, float], needed: tuple[str, ...]) -> None:
-    if columns and all(np.isnan(column).all() for column in columns.values()):
+    quantities = [column for name, column in columns.items() if name != "log_tau_ross"]
+    if quantities and all(np.isnan(column).all() for column in quantities):
         raise OutOfGridError(
             f"The model at {describe(star)} is NaN: it is missing from its grid, or lies outside it. "
             "Choose another point, or fill the grid first with .dwp.fill_gaps()."

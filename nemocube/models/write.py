@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..formats import registry
-from ..formats.writer import ABUNDANCE_CHOICES, WriteOptions
+from ..formats.writer import ABUNDANCE_CHOICES, WriteOptions, Writer
 from ..paths import write_whole
 from .archives import PathLike
 from .one_model import one_model
@@ -22,13 +22,14 @@ def write_model(
     abundances: str = "absolute",
     overwrite: bool = False,
 ) -> None:
-    """Write one model for ATLAS9, SYNTHE, WIDTH and Turbospectrum, or for MOOG.
+    """Write one model for ATLAS9, SYNTHE and WIDTH, for MOOG or for Turbospectrum.
 
     Args:
         model: A result of `.dwp.interp` or `read_model`, or one node of a grid. Pass the Dataset:
             `structure` alone does not carry the grid's abundances.
         path: The file to write.
-        format: "atlas9" or "moog".
+        format: "atlas9", a deck of an ATLAS model, which Turbospectrum reads too; "turbospectrum", for a
+            MARCS model; or "moog", for both.
         vmicro: The microturbulence to write, in km/s, in place of the model's own. The structure
             stays as it is.
         layers: Write only this many of the layers, spread over the whole depth. By default a deck gets
@@ -39,7 +40,7 @@ def write_model(
         overwrite: Replace an existing file.
 
     Raises:
-        InputError: The model is not one structure.
+        InputError: The model is not one structure, or not one that the format can hold.
         OutOfGridError: The model is missing from its grid.
 
     Examples:
@@ -70,5 +71,21 @@ def render(
         raise InputError(f"layers={layers!r} must be a whole number, 2 or more.")
     if not isinstance(abundances, str) or abundances not in ABUNDANCE_CHOICES:
         raise InputError(f"abundances={abundances!r} is unknown. Choose one of {ABUNDANCE_CHOICES}.")
-    writer = writers[format.lower()]
+    writer = _writer_for(model, format.lower(), writers)
     return writer.render(one_model(model, vmicro, writer), WriteOptions(layers, abundances))
+
+
+def _writer_for(model: xr.Dataset | xr.DataArray, format: str, writers: dict[str, Writer]) -> Writer:
+    """The form of the file for this model. If it suits only other formats, the error names them."""
+    labels = getattr(model, "coords", {}).get("quantity")
+    quantities = set() if labels is None else set(labels.values.ravel().tolist())
+    forms = {name: writer.form_for(quantities) for name, writer in writers.items()}
+    lacking = [name for name in forms[format].quantities if name not in quantities]
+    others = [name for name, form in forms.items() if set(form.quantities) <= quantities]
+    if lacking and others:
+        raise InputError._with_remedies(
+            f"The model lacks {lacking[0]}, which the format {format} needs. {forms[format].reason}".strip(),
+            in_python=f"Write it with {' or '.join(f'format={name!r}' for name in others)}.",
+            in_shell=f"Write it with {' or '.join(f'--format {name}' for name in others)}.",
+        )
+    return forms[format]

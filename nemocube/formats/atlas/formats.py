@@ -13,6 +13,7 @@ from .family import ATLAS
 
 # The caption of Kurucz's i*.pck, or the cards that ATLAS9 writes for SURFACE INTENSITY.
 _INTENSITIES = re.compile(r"(?m)INU ?\(ERGS|FOR +\d+ MU\b|^[ \t]{0,9}I?NTENSITY[ \t]{0,9}\d")
+_NO_DECK = "A deck holds ATLAS's own columns, and would lose a MARCS model's geometry and tau_5000."
 
 
 def _after_teff_line(file: File) -> str:
@@ -84,6 +85,6 @@ FORMATS = (
         "ATLAS deck",
         _is_deck,
         partial(_read_text, deck.parse),
-        Writer(write.render, CORE_QUANTITIES, ("cards", "abundance")),
+        Writer(write.render, CORE_QUANTITIES, ("cards", "abundance"), reason=_NO_DECK),
     ),
 )

@@ -30,7 +30,7 @@ _ANDERS_GREVESSE = (
     1.80, 1.01, 1.09, 0.90, 1.85, 0.71, None, None, None, None, None, None, 0.12, None, -0.47,
 )
 # Asplund, Grevesse & Sauval 2005, as APOGEE's ATLAS9 grid has them.
-_ASPLUND_2005 = (
+ASPLUND_2005 = (
     1.05, 1.38, 2.70, 8.39, 7.78, 8.66, 4.56, 7.84, 6.17, 7.53, 6.37, 7.51, 5.36, 7.14, 5.50,
     6.18, 5.08, 6.31, 3.05, 4.90, 4.00, 5.64, 5.39, 7.45, 4.92, 6.23, 4.21, 4.60, 2.88, 3.58,
     2.29, 3.33, 2.56, 3.28, 2.60, 2.92, 2.21, 2.59, 1.42, 1.92, None, 1.84, 1.12, 1.69, 0.94,
@@ -39,7 +39,7 @@ _ASPLUND_2005 = (
     1.64, 1.01, 1.13, 0.90, 2.00, 0.65, None, None, None, None, None, None, 0.06, None, -0.52,
 )
 # Asplund et al. 2009, ARA&A 47, 481, as MOOG has them.
-_ASPLUND_2009 = (
+ASPLUND_2009 = (
     1.05, 1.38, 2.70, 8.43, 7.83, 8.69, 4.56, 7.93, 6.24, 7.60, 6.45, 7.51, 5.41, 7.12, 5.50,
     6.40, 5.03, 6.34, 3.15, 4.95, 3.93, 5.64, 5.43, 7.50, 4.99, 6.22, 4.19, 4.56, 3.04, 3.65,
     2.30, 3.34, 2.54, 3.25, 2.52, 2.87, 2.21, 2.58, 1.46, 1.88, None, 1.75, 0.91, 1.57, 0.94,
@@ -74,7 +74,7 @@ def _per_total(solar: Sequence[float | None]) -> Floats:
     return np.array([ABSENT if value is None else round(value - _PER_TOTAL, 2) for value in padded])
 
 
-_MOOG_SUN = Sun(0.92, 10.93, _per_total(_ASPLUND_2009))
+_MOOG_SUN = Sun(0.92, 10.93, _per_total(ASPLUND_2009))
 _GREVESSE_SAUVAL_SUN = Sun(0.92, 10.93, np.array(DEFAULT_METALS))
 _CASTELLI_SUN = Sun(
     0.92, 10.93, _per_total([_CASTELLI_UPDATES.get(z, old) for z, old in enumerate(_ANDERS_GREVESSE, 3)])
@@ -83,7 +83,7 @@ _SUNS = (
     _GREVESSE_SAUVAL_SUN,
     Sun(0.911, 10.99, _per_total(_ANDERS_GREVESSE)),
     _CASTELLI_SUN,
-    Sun(0.92, 10.93, _per_total(_ASPLUND_2005)),
+    Sun(0.92, 10.93, _per_total(ASPLUND_2005)),
     _MOOG_SUN,
 )
 

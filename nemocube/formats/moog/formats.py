@@ -17,7 +17,7 @@ from ..model import Model, Wanted
 from ..registry import File, Format
 from ..writer import OneModel, WriteOptions, Writer
 from . import abundances as moog_abundances
-from . import model_file
+from . import model_file, webmarcs
 
 _SAME_SPEED = 1e-3  # km/s: the rounding of a deck's turbulence column
 
@@ -30,14 +30,23 @@ def _read(file: File, wanted: Wanted) -> Iterator[Model]:
     return model_file.parse(file.text(), wanted)
 
 
-def _render(one: OneModel, options: WriteOptions) -> str:
-    layers, abundances = options.layers, options.abundances
+def _thinned(one: OneModel, layers: int | None) -> OneModel:
     stride = math.ceil(one.layers / model_file.MAX_LAYERS)
     one = one.thinned(layers or math.ceil(one.layers / stride))
     if one.layers > model_file.MAX_LAYERS:
         raise InputError(
             f"layers={layers} is more than the {model_file.MAX_LAYERS} that MOOG holds. Ask for fewer."
         )
+    return one
+
+
+def _render_webmarcs(one: OneModel, options: WriteOptions) -> str:
+    return webmarcs.render(_thinned(one, options.layers), options)
+
+
+def _render_kurucz(one: OneModel, options: WriteOptions) -> str:
+    one = _thinned(one, options.layers)
+    abundances = options.abundances
     teff, logg, mh, vmicro = (one.star[axis] for axis in schema.AXES)
     cards, numbers = card_variables.of_model(one.dataset, teff, mh)
     if card_variables.lacks(one.dataset, "abundance") and not is_synthetic(one.dataset):
@@ -69,6 +78,7 @@ def _warn_of_lost_mixture(dataset: xr.Dataset, abundances: str) -> None:
         card_variables.warn_of_defaults(dataset, ("abundance",))
 
 
-_WRITER = Writer(_render, schema.CORE_QUANTITIES[:5], ("cards", "abundance"))
+_KURUCZ = Writer(_render_kurucz, schema.CORE_QUANTITIES[:5], ("cards", "abundance"))
+_WRITER = Writer(_render_webmarcs, webmarcs.QUANTITIES, otherwise=_KURUCZ)
 # The types that are read hold ATLAS models. Rank 1 lets a reader of another type, such as WEBMARCS, go first.
 FORMATS = (Format("moog", "MOOG model", _recognise, _read, _WRITER, family=ATLAS, rank=1),)

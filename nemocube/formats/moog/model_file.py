@@ -1,4 +1,4 @@
-"""MOOG's model files: the types KURUCZ and KURTYPE in, and KURUCZ out."""
+"""MOOG's model files: the types KURUCZ and KURTYPE in, and KURUCZ out, with what WEBMARCS shares."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -32,12 +32,11 @@ _SLASHED = re.compile(rf"(?<![\d./])(\d{{4,5}}(?:\.\d*)?)/ *([-+]?(?:\d?\.\d+|\d
 _LEAST_TEFF = 100  # a smaller number in a title is not in K
 _NATOMS = re.compile(rf"NATOMS?[ \t=]*(\d{{1,9}})[ \t,]+({_REAL})(?:[ \t].*)?(\n|\Z)")
 
-_BOLTZMANN = 1.380649e-16  # erg / K
+BOLTZMANN = 1.380649e-16  # erg / K
 # MOOG takes a column for a logarithm if its last value over its first is below these.
 _LEAST_PRESSURE_RATIO = 10
 _LEAST_ELECTRON_RATIO = 20
 _LEAST_ELECTRON_DENSITY = 1e7  # a last value below this makes the column a pressure
-_PLAIN = "as it is"
 _CM_PER_KM = 1e5
 
 
@@ -55,7 +54,7 @@ def _electron_density(column: Floats, temperature: Floats) -> Floats:
     """The electron density that MOOG takes its fourth column for."""
     linear = _linear(column, _LEAST_ELECTRON_RATIO)
     with np.errstate(all="ignore"):
-        return linear / (_BOLTZMANN * temperature) if linear[-1] < _LEAST_ELECTRON_DENSITY else linear
+        return linear / (BOLTZMANN * temperature) if linear[-1] < _LEAST_ELECTRON_DENSITY else linear
 
 
 class _Composition(NamedTuple):
@@ -212,26 +211,31 @@ def render(title: str, table: Floats, speeds: Floats, mh: float, elements: Mappi
     one for each layer. `elements` gives log10 N/N_H + 12 where MOOG must not scale its own solar value.
     """
     mass, temperature, pressure, electrons, *others = table.T
-    guessed = {
-        name: _guessed_right(name, values, temperature)
-        for name, values in (("gas pressure", pressure), ("electron density", electrons))
-    }
-    if unusual := [f"the {name} {form}" for name, (form, _) in guessed.items() if form != _PLAIN]:
-        warn(
-            "MOOG guesses from a column's range, and would misread this model. So the file gives "
-            f"{' and '.join(unusual)}, which MOOG reads right and other programs may not."
-        )
     columns = [
         [f"{value:15.8E}" for value in mass.tolist()],
         [f"{value:8.1f}" for value in temperature.tolist()],
-        *(words for _, words in guessed.values()),
+        *guessed_columns(pressure, electrons, temperature),
         *([f"{value + 0.0:.3E}" for value in column.tolist()] for column in others),
     ]
+    rows = map(" ".join, zip(*columns, strict=True))
+    return framed("KURUCZ", title, len(table), rows, speeds, mh, elements)
+
+
+def framed(
+    kind: str,
+    title: str,
+    layers: int,
+    rows: Iterable[str],
+    speeds: Floats,
+    mh: float,
+    elements: Mapping[int, float],
+) -> str:
+    """A model's rows between the lines that all of MOOG's types have."""
     lines = [
-        "KURUCZ",
+        kind,
         title[:TITLE_LENGTH],
-        f"NTAU      {len(table):5d}",
-        *map(" ".join, zip(*columns, strict=True)),
+        f"NTAU      {layers:5d}",
+        *rows,
         *_speed_lines(speeds),
         f"NATOMS    {len(elements):5d} {mh + 0.0:12.8f}",
         *(f"{element:10.1f}{value:10.3f}" for element, value in elements.items()),
@@ -240,16 +244,43 @@ def render(title: str, table: Floats, speeds: Floats, mh: float, elements: Mappi
     return "\n".join(lines) + "\n"
 
 
-def _guessed_right(name: str, values: Floats, temperature: Floats) -> tuple[str, list[str]]:
-    """A form from which MOOG's guesses recover the gas pressure or electron density, and the column in it."""
+def guessed_columns(
+    pressure: Floats, electrons: Floats, temperature: Floats, of_marcs: bool = False
+) -> list[list[str]]:
+    """The gas pressure and the electron density, each in a form from which MOOG's guesses recover it.
+
+    The usual form of the second is a density in a deck, and a pressure in a MARCS model.
+    """
+    digits = 4 if of_marcs else 3
+    electron_pressure = electrons * BOLTZMANN * temperature
     with np.errstate(all="ignore"):
-        forms = {_PLAIN: (values, 3), "as its logarithm": (np.log10(values), 6)}
-        if name == "electron density":
-            pressure = values * _BOLTZMANN * temperature
-            forms |= {
-                "as a pressure": (pressure, 3),
-                "as the logarithm of a pressure": (np.log10(pressure), 6),
-            }
+        gas = {"as it is": (pressure, digits), "as its logarithm": (np.log10(pressure), 6)}
+        densities = {"as it is": (electrons, digits), "as its logarithm": (np.log10(electrons), 6)}
+        pressures = {
+            "as a pressure": (electron_pressure, digits),
+            "as the logarithm of a pressure": (np.log10(electron_pressure), 6),
+        }
+    columns, unusual = [], []
+    for name, values, forms in (
+        ("gas pressure", pressure, gas),
+        ("electron density", electrons, pressures | densities if of_marcs else densities | pressures),
+    ):
+        form, words = _guessed_right(name, values, temperature, forms)
+        columns.append(words)
+        if form != next(iter(forms)):
+            unusual.append(f"the {name} {form}")
+    if unusual:
+        warn(
+            "MOOG guesses from a column's range, and would misread this model. So the file gives "
+            f"{' and '.join(unusual)}, which MOOG reads right and other programs may not."
+        )
+    return columns
+
+
+def _guessed_right(
+    name: str, values: Floats, temperature: Floats, forms: Mapping[str, tuple[Floats, int]]
+) -> tuple[str, list[str]]:
+    """The first form, of numbers and their decimals, that MOOG reads right, and the column in it."""
     for form, (numbers, digits) in forms.items():
         words = [f"{number:.{digits}E}" for number in numbers.tolist()]
         written = np.array(words, float)

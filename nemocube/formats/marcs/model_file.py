@@ -1,0 +1,219 @@
+"""MARCS's `.mod` files, alone or end to end. The partial pressures at their end are not kept."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from ...array_types import Floats
+from .. import fortran, text
+from ..model import Damaged, Model, Note, Wanted
+from . import mixture
+from .traits import REFERENCE, SOLAR_GM, Traits, read_name
+
+QUANTITIES = (
+    "column_mass",
+    "temperature",
+    "gas_pressure",
+    "electron_density",
+    "rosseland_opacity",
+    "electron_pressure",
+    "tau_5000",
+    "depth_times_gravity",
+    "density",
+    "molecular_weight",
+    "radiation_pressure",
+    "turbulent_pressure",
+    "convective_velocity",
+    "convective_fraction",
+)
+
+_TEFF_CAPTION = "TEFF [K]"
+SIGNATURE = re.compile(r"TEFF \[K\].*\s+\S+[ \t]+FLUX \[")
+
+_UPPER_HEADINGS = ["K", "LGTAUR", "LGTAU5", "DEPTH", "T", "PE", "PG", "PRAD", "PTURB"]
+_LOWER_HEADINGS = ["K", "LGTAUR", "KAPPAROSS", "DENSITY", "MU", "VCONV", "FCONV/F", "RHOX"]
+_HEADINGS = re.compile(r"\n[ \t]*K[ \t]+LGTAUR.*\n")
+_END_OF_TABLE = re.compile(r"\n[ \t]*(?:K[ \t]|ASSORTED)")
+_TWO_NUMBERS = re.compile(rf"\s*({text.DECIMAL})(?:\s+|(?=[-+]))({text.DECIMAL})\s*")
+_BOLTZMANN = 1.380649e-16  # erg / K
+
+
+def parse(source: Iterable[str], wanted: Wanted = None, file_name: str = "") -> Iterator[Model]:
+    """The models of a file. Its name may tell their class of mixture, if their own titles do not."""
+    for line, record in _records(source):
+        if wanted is None or line in wanted:
+            yield _model(line, record, file_name)
+
+
+def _records(source: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """The first line and the text of each model. A model begins with a title, one line above its Teff."""
+    held, line = "", 1
+    for piece in source:
+        held += piece
+        start = 0
+        caption = held.find(_TEFF_CAPTION)
+        while (caption := held.find(_TEFF_CAPTION, caption + 1)) >= 0:
+            title_end = max(start, held.rfind("\n", start, caption))
+            while title_end > start and held[title_end - 1] == "\n":
+                title_end -= 1
+            end = max(start, held.rfind("\n", start, title_end) + 1)
+            if _TEFF_CAPTION in held[end:title_end]:
+                raise Damaged("this MARCS model is cut short after its Teff", line)
+            yield line, held[start:end]
+            line += held.count("\n", start, end)
+            start = end
+        held = held[start:]
+        text.check_length(len(held), line)
+    yield line, held
+
+
+def _model(line: int, record: str, file_name: str) -> Model:
+    first = _HEADINGS.search(record)
+    second = first and _HEADINGS.search(record, first.end())
+    if first is None or second is None:
+        raise Damaged("the MARCS model is cut short before its second table", line)
+    header = _Header(record[: first.start()], line)
+    count = int(header.number("NUMBER OF DEPTH POINTS", 1, fortran.MAX_LAYERS))
+    upper = _table(record, first, _UPPER_HEADINGS, count, line)
+    lower = _table(record, second, _LOWER_HEADINGS, count, line)
+    depths = upper["LGTAUR"]
+    if not (np.diff(depths) > 0).all() or (depths != lower["LGTAUR"]).any():
+        raise Damaged("lgTauR must rise, and be the same in both tables of a MARCS model", line)
+    if not (upper["T"] > 0).all() or np.abs(upper["LGTAU5"]).max() > 30:
+        raise Damaged("the MARCS model has an impossible T or lgTau5", line)
+
+    parameters, traits, notes = _star(header, file_name)
+    columns = (
+        lower["RHOX"],
+        upper["T"],
+        upper["PG"],
+        upper["PE"] / (_BOLTZMANN * upper["T"]),
+        lower["KAPPAROSS"],
+        upper["PE"],
+        10 ** upper["LGTAU5"],
+        upper["DEPTH"] * 10 ** parameters["logg"],
+        lower["DENSITY"],
+        lower["MU"],
+        upper["PRAD"],
+        upper["PTURB"],
+        lower["VCONV"],
+        lower["FCONV/F"],
+    )
+    values = np.column_stack(columns)
+    return Model(
+        "structure",
+        line,
+        parameters,
+        QUANTITIES,
+        values,
+        depths=depths.copy(),
+        reference=REFERENCE,
+        notes=notes,
+        extras=traits,
+    )
+
+
+def _table(
+    record: str, headings: re.Match[str], names: list[str], count: int, line: int
+) -> dict[str, Floats]:
+    """The columns under a line of headings."""
+    line += record.count("\n", 0, headings.end())
+    if headings[0].split() != names:
+        raise Damaged(f"the columns of a MARCS model must be {' '.join(names)}", line - 1)
+    end = _END_OF_TABLE.search(record, headings.end())
+    table, rest = fortran.layers(record[headings.end() : end.start() + 1 if end else None], count, line)
+    if table.shape[1] != len(names):
+        raise Damaged(f"a layer has {table.shape[1]} numbers under {len(names)} headings", line)
+    if (table[:, 0] != np.arange(1, count + 1)).any() or re.match(rf"\s*{count + 1}\s", rest):
+        raise Damaged(f"the layers must be numbered from 1 to {count}, the number of depth points", line)
+    return dict(zip(names, table.T, strict=True))
+
+
+class _Header:
+    """The lines above the tables. Each has its values first, and then a caption."""
+
+    def __init__(self, content: str, line: int) -> None:
+        self.content = content
+        self.line = line
+
+    def before(self, caption: str) -> str:
+        """What stands on a line before its caption. The title does not count."""
+        teff_line = self.content.rfind("\n", 0, self.content.find(_TEFF_CAPTION)) + 1
+        end = self.content.find(caption, teff_line)
+        if end < 0:
+            raise Damaged(f"the MARCS model lacks the line {caption.capitalize()!r}", self.line)
+        return self.content[self.content.rfind("\n", 0, end) + 1 : end]
+
+    def number(self, caption: str, low: float, high: float) -> float:
+        """The first value on a line, which must lie from `low` to `high`."""
+        word = [*self.before(caption).split(), ""][0]
+        if not (re.fullmatch(text.NUMBER, word) and low <= text.number(word) <= high):
+            raise Damaged(f"{word[:30]!r} is no possible value for {caption.capitalize()!r}", self.line)
+        return text.number(word)
+
+    @property
+    def title(self) -> str:
+        return self.content.partition(_TEFF_CAPTION)[0].rpartition("\n")[0]
+
+    def abundances(self) -> tuple[float, ...]:
+        after_caption = self.content.partition("NUMBER ABUNDANCES")[2].partition("\n")[2]
+        block = after_caption.partition("NUMBER OF DEPTH POINTS")[0].rpartition("\n")[0]
+        try:
+            found = _numbers_of(block)
+        except Damaged as error:
+            raise Damaged(f"among the abundances, {error}", self.line) from None
+        if len(found) != len(mixture.ELEMENTS):
+            raise Damaged(f"a MARCS model lists 92 abundances, and this one {len(found)}", self.line)
+        return found
+
+
+@lru_cache(maxsize=256)
+def _numbers_of(block: str) -> tuple[float, ...]:
+    """Cached, since hundreds of models have the same abundances."""
+    return tuple(fortran.numbers(block, 0))
+
+
+def _mass(header: _Header, gravity: float) -> float:
+    """In solar masses, or 0 if plane-parallel. It is printed with one decimal, and the radius gives more."""
+    radius = header.number("RADIUS", 0, 1e17)
+    if radius < 2:  # a plane-parallel model states 1 cm
+        return 0.0
+    stated = header.number("MASS", 0, 1e4)
+    from_radius = radius**2 * gravity / SOLAR_GM
+    return stated if math.isclose(stated, from_radius, rel_tol=0.01) else float(f"{from_radius:.3g}")
+
+
+def _star(header: _Header, file_name: str) -> tuple[dict[str, float], Traits, tuple[Note, ...]]:
+    """The parameters and traits. The header's numbers count before any name."""
+    gravity = header.number("SURFACE GRAVITY", 1e-5, 1e10)
+    abundances = header.abundances()
+    titled = read_name(header.title)[1]
+    in_file_name, filed = read_name(file_name)
+    ratios = dict(titled.ratios) if "oxygen" in titled.ratios else mixture.ratios(abundances)
+    notes = []
+    if stated := _TWO_NUMBERS.fullmatch(header.before("METALLICITY")):
+        mh, ratios["alpha"] = text.number(stated[1]), text.number(stated[2])
+    else:
+        mh = mixture.iron(abundances)
+        found = f"its abundances give {mh:g} and {ratios['alpha']:g}"
+        notes.append(Note("estimated", f"it states no readable [Fe/H] and [alpha/Fe]; {found}"))
+    parameters = {
+        "teff": header.number(_TEFF_CAPTION, 100, 1e6),
+        "logg": round(math.log10(gravity), 4) + 0.0,  # g has five digits
+        "mh": mh,
+        "vmicro": header.number("MICROTURBULENCE", 0, 100),
+    }
+    if abs(mh) >= 30:
+        raise Damaged(f"the MARCS model gives an [Fe/H] of {mh:g}", header.line)
+    # A name rounds log g to 0.1, and the microturbulence to 1 km/s.
+    slack = {"teff": 1, "logg": 0.051, "mh": 0.0051, "vmicro": 0.99}
+    wrong = [axis for axis, value in in_file_name.items() if abs(value - parameters[axis]) > slack[axis]]
+    if wrong:
+        axis = wrong[0]
+        found = f"its file's name says {axis}={in_file_name[axis]:g}, its header {parameters[axis]:g}"
+        notes.append(Note("misnamed", f"{found}; the header counts"))
+    kind = titled.mixture or ("" if wrong else filed.mixture)
+    return parameters, Traits(_mass(header, gravity), kind, ratios, abundances), tuple(notes)

@@ -1,0 +1,104 @@
+"""Turbospectrum's own model file, which its program babsma reads when MARCS-FILE is false."""
+
+import re
+
+import numpy as np
+
+from ..array_types import Floats
+from ..errors import InputError
+from .atlas.write import title_number, title_of
+from .marcs.traits import LEAST_PLANE_PARALLEL_LOGG, SOLAR_GM
+from .registry import File, Format
+from .writer import OneModel, WriteOptions, Writer
+
+MAX_LAYERS = 150
+_SIGNATURE = re.compile(r"\s*'?(SPH|PP)INTERPOL'?\s+\d+\s")
+_CM_PER_KM = 1e5
+
+
+def _recognise(file: File) -> bool:
+    return bool(_SIGNATURE.match(file.start))
+
+
+def _render(one: OneModel, options: WriteOptions) -> str:
+    if options.abundances != "absolute":
+        raise InputError(
+            f"abundances={options.abundances!r} is for format='moog'. Turbospectrum takes all abundances "
+            "from its script, and none from the model file."
+        )
+    one = one.thinned(options.layers or one.layers)
+    if one.layers > MAX_LAYERS:
+        raise InputError(
+            f"The model has {one.layers} layers, and Turbospectrum holds {MAX_LAYERS}. "
+            f"Pass layers={MAX_LAYERS} (--layers {MAX_LAYERS}), or fewer, to thin it."
+        )
+    names = ("tau_5000", "electron_pressure", "gas_pressure")
+    log_tau, log_electrons, log_gas = (one.logarithm(name) for name in names)
+    speeds = one.columns["turbulent_velocity"] / _CM_PER_KM
+    table = np.column_stack([log_tau, one.columns["temperature"], log_electrons, log_gas, speeds])
+    rows = ["{:9.5f} {:9.2f} {:9.5f} {:9.5f} {:8.4f}".format(*row) for row in table.tolist()]
+    is_spherical = _is_spherical(one)
+    if is_spherical:
+        rows = [f"{row} {radius:15.8E}" for row, radius in zip(rows, _radii(one).tolist(), strict=True)]
+    label = "sphINTERPOL" if is_spherical else "ppINTERPOL"
+    # After the layers come the reference wavelength and log g. The zeros ask for no change to Pg and T.
+    first = f"'{label}' {one.layers} 5000. {title_number(one.star['logg'])} 0 0.00"
+    return "\n".join([first, *rows, _remark(one, is_spherical)]) + "\n"
+
+
+def _is_spherical(one: OneModel) -> bool:
+    """A blend of both geometries counts as spherical."""
+    share = one.number("spherical")
+    if share is None and one.star["logg"] < LEAST_PLANE_PARALLEL_LOGG:
+        raise InputError(
+            "The model does not say whether it is spherical, as a giant may be. Set it: "
+            "model.assign_coords(spherical=1, mass=1.0), or spherical=0 for a plane-parallel one."
+        )
+    return share is not None and share > 1e-9
+
+
+def _radii(one: OneModel) -> Floats:
+    """In cm. The radius at tau_Ross = 1 is sqrt(GM / g), and is not interpolated."""
+    mass = one.number("mass")
+    if mass is None or mass <= 0:
+        raise InputError("A spherical model needs its mass, in solar masses: model.assign_coords(mass=1.0).")
+    if "depth_times_gravity" not in one.columns:
+        raise InputError("The model lacks depth_times_gravity, or has NaN in it, and the radii need it.")
+    gravity = 10 ** one.star["logg"]
+    radii: Floats = np.sqrt(SOLAR_GM * mass / gravity) - one.columns["depth_times_gravity"] / gravity
+    # Turbospectrum holds them in single precision, and hangs if two coincide.
+    if radii[-1] <= 0 or not (np.diff(radii.astype(np.float32)) < 0).all():
+        raise InputError(
+            f"The radii of the model at teff={one.star['teff']:g}, logg={one.star['logg']:g} do not fall "
+            "inward, and Turbospectrum would hang. Interpolate it with method='linear', or write it as "
+            "plane-parallel: model.assign_coords(spherical=0)."
+        )
+    return radii
+
+
+def _remark(one: OneModel, is_spherical: bool) -> str:
+    """A last line, which babsma does not reach: the star, and what the user's script must say of it."""
+    settings = {"MARCS-FILE": ".false.", "METALLICITY": title_number(one.star["mh"])}
+    if (alpha := one.number("alpha")) is not None:
+        settings["ALPHA/Fe"] = title_number(alpha)
+    settings["SPHERICAL"] = "T" if is_spherical else "F"
+    title = title_of(one.dataset, {}, f"TEFF={title_number(one.star['teff'])}", 200)
+    script = " ".join(f"'{keyword}:' '{value}'" for keyword, value in settings.items())
+    return f"# {title}{', SPHERICAL AND PLANE-PARALLEL BLENDED' * one.is_blend}. For the script: {script}"
+
+
+_WRITER = Writer(
+    _render,
+    ("tau_5000", "temperature", "electron_pressure", "gas_pressure"),
+    reason="Its depths are those at 5000 Angstrom, as MARCS gives them, and tau_Ross in their place would "
+    "cost 6 % in equivalent widths. Turbospectrum reads an ATLAS9 deck as it is.",
+)
+FORMATS = (
+    Format(
+        "turbospectrum",
+        "model for Turbospectrum",
+        _recognise,
+        write=_WRITER,
+        refusal="which states no Teff or [M/H] and is not read; use the models that it was made from",
+    ),
+)
