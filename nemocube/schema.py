@@ -159,6 +159,8 @@ VARIABLE_TABLE = {
 STRUCTURE_ATTRS = VARIABLE_TABLE["structure"].attrs
 FLUX_ATTRS = VARIABLE_TABLE["flux"].attrs
 WAVELENGTH_ATTRS = {"long_name": "wavelength", "units": "nm"}
+# Spectra of this many samples or more are stored in pieces of this length.
+LONG_SPECTRUM = 2**17
 
 # Boolean coordinate: on a cube, the filled nodes; on a result, whether filled models went into it.
 FILLED = "filled"
@@ -302,6 +304,14 @@ def node_chunks(sizes: Mapping[Hashable, int], axes: Collection[Hashable] = AXES
         wanted = axis_row(dim).chunk if dim in axes else size
         lengths[dim] = max(1, min(size, wanted))
     return lengths
+
+
+def long_spectrum_chunks(nodes: Sequence[int]) -> list[int]:
+    """Chunk lengths along axes of these sizes, for spectra of LONG_SPECTRUM samples or more.
+
+    A file holds one whole spectrum, so a build must hold all the spectra that share a chunk: here four.
+    """
+    return [min(size, 2 if i < 2 else 1) for i, size in enumerate(nodes)]
 
 
 def with_history(attrs: Mapping[Any, Any], step: str) -> dict[Any, Any]:

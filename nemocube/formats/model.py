@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..array_types import Floats
 from ..errors import FormatError
+from .sampling import Sampling
 
 # Where a model starts in its file: a line number, or the name of a table column.
 Place = int | str
@@ -48,6 +49,8 @@ class Model:
     coords: Mapping[str, xr.Variable] | None = None  # for any other variable: one for each dim of `values`
     attrs: Mapping[str, Any] = field(default_factory=dict)  # for the variable in the cube
     properties: Mapping[str, float] = field(default_factory=dict)  # no axes, but kept at each node: a mass
+    medium: str = "vacuum"  # of its wavelengths, or "air"
+    sampling: Sampling | None = None  # of a flux from `spectrum.py`, which has no `labels`
     reference: str = ""  # the paper to cite
     synthetic: bool = False  # made-up numbers, not for science
     notes: tuple[Note, ...] = ()

@@ -1,7 +1,7 @@
 """Settled entries become a Dataset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from .. import schema, status
 from ..array_types import Floats
 from ..errors import FormatError
-from ..formats.entry import Entry
+from ..formats.entry import Entry, Source
 from ..formats.family import Family
 from ..formats.registry import Format
 from ..formats.report import Report
-from . import parse_blocks, scan
+from . import parse_blocks, scan, wavelengths
 from .node_layout import layout_of
 
 MAX_NODES = 20_000_000
@@ -31,8 +31,12 @@ def assemble(
     lazy: bool | None,
     report: Report,
     wavelength: Any = None,
+    scanned: Mapping[Source, Format] | None = None,
 ) -> xr.Dataset:
-    """The cube. With `lazy` None it is in memory if the first pass kept its values and it is small."""
+    """The cube. With `lazy` None it is in memory if the first pass kept its values and it is small.
+
+    `scanned` has the format of each file that the first pass recognised.
+    """
     family = formats[0].family
     nodes = np.array([entry.node for entry in entries])
     found = [np.unique(column, return_inverse=True) for column in nodes.T]
@@ -44,7 +48,16 @@ def assemble(
     names = dict.fromkeys([*_FIRST, *variables.tolist()])
     members = {name: np.flatnonzero(variables == name) for name in names if name in variables}
     groups = {name: [entries[i] for i in which.tolist()] for name, which in members.items()}
-    layouts = {name: layout_of(group, family, log_tau, report) for name, group in groups.items()}
+    asked = wavelengths.checked(wavelength)
+    spectra = [name for name, group in groups.items() if wavelengths.has_wavelengths(group[0].model)]
+    if asked is not None and not spectra:
+        report.warnings.append("wavelength= has no effect, since the files hold no spectra.")
+    layouts = {
+        name: wavelengths.spectrum_layout(group, family, asked, scanned or {}, report)
+        if name in spectra
+        else layout_of(group, family, log_tau, report)
+        for name, group in groups.items()
+    }
     size = 8 * math.prod(shape) * sum(math.prod(layout.sizes.values()) for layout in layouts.values())
     _check_size(tuple(axes), shape, size, len(entries))
     if lazy is None:

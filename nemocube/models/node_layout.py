@@ -54,6 +54,10 @@ class Layout:
             return {"wavelength": xr.Variable("wavelength", np.array(self.labels), schema.WAVELENGTH_ATTRS)}
         return {"color": xr.Variable("color", np.array(self.labels, dtype=object))}
 
+    def for_blocks(self) -> "Layout":
+        """The layout as the tasks of a lazy cube need it."""
+        return self
+
     def put(self, model: Model, scale: depths.Scale | None, out: Floats, family: Family) -> None:
         """Write a model into its node."""
         if self.stated or self.variable == "flux":
@@ -134,7 +138,8 @@ def _wavelengths(entries: Sequence[Entry], report: Report) -> tuple[float, ...]:
         if len(own) != len(labels) or not np.allclose(own, labels, rtol=_WAVELENGTH_TOLERANCE, atol=0):
             raise FormatError(
                 f"{entry.where} has {len(own)} wavelengths from {own[0]:g} nm, which are not the "
-                f"{len(labels)} of {usual.where}. Build the two sets of fluxes separately."
+                f"{len(labels)} of {usual.where}. Build the two sets of fluxes separately, "
+                "or rebin both with wavelength= (--wavelength)."
             )
         if differing := int((~np.isclose(own, labels, rtol=1e-5, atol=0)).sum()):
             message = f"{differing} wavelengths differ by under 0.2 % from those of {usual.where}, which hold"

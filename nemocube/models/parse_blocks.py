@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import schema
 from ..array_types import Floats
 from ..errors import FormatError
 from ..formats import detect, registry
 from ..formats.entry import Entry
 from ..formats.family import Family
-from ..formats.model import Damaged, Place
+from ..formats.model import Damaged, Model, Place
 from ..formats.registry import File, Format
 from . import archives, depths, scan
 from .archives import Source
@@ -57,6 +58,7 @@ def lazy(
 
     inner = tuple(layout.sizes.values())
     lengths = _block_lengths(entries, indices, shape, 8 * math.prod(inner))
+    needed = layout.for_blocks()
     jobs: dict[tuple[int, ...], Jobs] = {}
     blocks, within = np.divmod(indices, lengths)
     for entry, block, index in zip(entries, blocks.tolist(), within.tolist(), strict=True):
@@ -67,7 +69,7 @@ def lazy(
     graph = {}
     for block in itertools.product(*(range(len(sizes)) for sizes in chunks)):
         size = tuple(sizes[i] for sizes, i in zip(chunks, block, strict=True))
-        graph[(name, *block)] = (partial(_load, jobs.get(block[: len(shape)], {}), size, layout, formats),)
+        graph[(name, *block)] = (partial(_load, jobs.get(block[: len(shape)], {}), size, needed, formats),)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
 
 
@@ -77,6 +79,8 @@ def _block_lengths(
     """A block is a (Teff, log g) plane, and also spans the axes along which single files run."""
     files = np.unique([entry.source.path for entry in entries], return_inverse=True)[1]
     room = max(1, BLOCK_BYTES // model_bytes)
+    if model_bytes >= 8 * schema.LONG_SPECTRUM:  # as they are stored, so that no chunk needs two blocks
+        return schema.long_spectrum_chunks(shape)
     lengths = [1] * len(shape)
     axes = range(len(shape))
     for axis in (*reversed(axes[:2]), *reversed(axes[2:])):
@@ -125,6 +129,20 @@ def _fill(
             layout.put(model, job.scale, block[job.position], format.family)
             done += 1
     return done == len(jobs)
+
+
+def read_again(entry: Entry, format: Format) -> Model:
+    """A model whose values the first pass dropped."""
+    source = entry.source
+    try:
+        for _, open_stream in archives.contents(source, [source]):
+            with open_stream() as stream:
+                for model in detect.models_in(File(stream, source), format, [entry.model.place]):
+                    if scan.digest(model.values) == entry.digest:
+                        return model
+    except Damaged as error:
+        raise _changed(source, f" ({error})") from None
+    raise _changed(source, "")
 
 
 def _changed(source: Source, detail: str) -> FormatError:

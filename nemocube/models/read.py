@@ -16,7 +16,7 @@ from ..formats.entry import Entry
 from ..formats.family import Family
 from ..formats.registry import Format
 from ..formats.report import REPORT_ATTR, Report
-from . import archives, duplicates, scan, selection
+from . import archives, duplicates, scan, selection, wavelengths
 from .archives import PathLike, Paths, Source
 from .assemble import assemble
 from .scan import Fault
@@ -39,6 +39,7 @@ class Options:
     wavelength: Any = None
 
     def __post_init__(self) -> None:
+        wavelengths.checked(self.wavelength)
         if self.alpha not in (None, True, False, "axis"):
             raise InputError(
                 f'alpha={self.alpha!r} must be True (enhanced), False (scaled-solar), "axis" (both) or None.'
@@ -203,7 +204,7 @@ def _build(
     entries, log_tau = duplicates.on_common_depths(entries, report)
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
-    cube = assemble(entries, formats, log_tau, options.lazy, report, options.wavelength)
+    cube = assemble(entries, formats, log_tau, options.lazy, report, options.wavelength, found.formats)
     if subgrid:
         cube.attrs["subgrid"] = subgrid
     if subgrid in NEMO_SUBGRIDS:
@@ -307,7 +308,7 @@ def read_model(path: PathLike, *, wavelength: Any = None, **node: float) -> xr.D
     entry = _pick(found.entries, node, path)
     report = Report([note for note in notes.notes if note[0] in (entry.where, entry.source.at())])
     _, log_tau = duplicates.on_common_depths([entry], report)
-    cube = assemble([entry], formats, log_tau, False, report, wavelength)
+    cube = assemble([entry], formats, log_tau, False, report, wavelength, found.formats)
     model = cube.drop_vars("status").squeeze(axes)
     report.issue_warnings()
     return model.assign_attrs({REPORT_ATTR: report.text()})

@@ -22,6 +22,7 @@ from . import archives
 KEEP_BYTES = 128 * 2**20  # inputs up to this size stay in memory, and are parsed only once
 MAX_MODELS = 5_000_000
 _TASK_BYTES = 4 * 2**20
+_LARGE_MODEL_BYTES = 2**18
 _PACKED = (".gz", ".bz2", ".xz", ".zip", ".tgz", ".tbz2", ".txz")
 _DROPPED = np.empty(0)
 
@@ -134,7 +135,7 @@ class _Recent:
         if model.variable == "structure":
             self.structures.setdefault(family, []).append(entry)
         self.room -= model.values.nbytes
-        if len(self.entries) == 128:
+        if len(self.entries) == 128 or model.values.nbytes > _LARGE_MODEL_BYTES:
             self.finish()
         return entry
 

@@ -88,11 +88,20 @@ def _default_shape(variable: xr.Variable, whole: Shape, axes: Sequence[str]) -> 
     if not any(dim in axes for dim in variable.dims):
         limit = values if variable.chunks is None else _MOST_CHUNK_BYTES // variable.dtype.itemsize
         return _shrunk(held, limit)
+    if variable.sizes.get("wavelength", 0) >= schema.LONG_SPECTRUM:
+        return _shrunk(_long_spectrum_shape(dict(zip(variable.dims, whole, strict=True)), axes), values)
     shape = tuple(schema.node_chunks(variable.sizes, axes).values())
     if math.prod(shape) > values:
         return _shrunk(tuple(map(min, shape, held)), values)
     least = min(_LEAST_CHUNK_BYTES // variable.dtype.itemsize, variable.size // _MANY_CHUNKS)
     return tuple(map(min, _grown(shape, whole, least), whole))
+
+
+def _long_spectrum_shape(sizes: Mapping[Hashable, int], axes: Sequence[str]) -> Shape:
+    """A few models in a stretch of wavelength, so that a line or a band reads little of the rest."""
+    nodes = {dim: size for dim, size in sizes.items() if dim in axes}
+    lengths = dict(zip(nodes, schema.long_spectrum_chunks(list(nodes.values())), strict=True))
+    return tuple({**sizes, **lengths, "wavelength": schema.LONG_SPECTRUM}.values())
 
 
 def _within(length: int, size: int) -> int:

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
 
@@ -18,6 +19,7 @@ ATLAS_VMICRO = 2.0
 # These lines of HISTORY name the two atlases. Both are of 2 km/s, which their headers do not state.
 _ATLASES = {"KURUCZ MODEL ATMOSPHERES (1993)": KURUCZ_1993, "CASTELLI AND KURUCZ (2004)": CASTELLI_2003}
 _BLOCK = 2880
+_IN_AIR = Note("wavelengths", "its wavelengths are in air, and are kept so")
 
 
 class _Stated(NamedTuple):
@@ -26,7 +28,7 @@ class _Stated(NamedTuple):
     teff: float
     mh: float
     title: Title
-    notes: tuple[Note, ...]
+    medium: str
 
 
 def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Model]:
@@ -46,9 +48,9 @@ def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Mod
             raise Damaged("the flux holds NaN or an overflow", name)
         if per_angstrom.any() and (wanted is None or name in wanted):
             flux = per_angstrom * 10
-            notes = stated.notes + eddington.doubts(flux, nm, stated.teff)
+            notes = eddington.doubts(flux, nm, stated.teff) + (_IN_AIR,) * (stated.medium == "air")
             logg = int(name[1:]) / 10
-            yield atlas_model(
+            model = atlas_model(
                 "flux",
                 name,
                 Header(stated.title),
@@ -59,6 +61,7 @@ def parse(stream: IO[bytes], head: bytes, wanted: Wanted = None) -> Iterator[Mod
                 logg=logg,
                 mh=stated.mh,
             )
+            yield replace(model, medium=stated.medium)
 
 
 @lru_cache(maxsize=8)
@@ -75,7 +78,7 @@ def _table(content: bytes) -> tuple[_Stated, dict[str, Floats]]:
         primary, header = fits.Header.fromfile(stream), fits.Header.fromfile(stream)
         teff, mh = float(primary["TEFF"]), float(primary["LOG_Z"])
         layout, rows = _layout(header), int(header["NAXIS2"])
-        title, notes = _keywords(primary + header)
+        title, medium = _keywords(primary + header)
     except Damaged:
         raise
     except Exception as error:  # astropy raises many kinds for a bad header
@@ -87,10 +90,10 @@ def _table(content: bytes) -> tuple[_Stated, dict[str, Floats]]:
     table = np.frombuffer(content, layout, rows, stream.tell())
     with np.errstate(invalid="ignore"):
         columns = {name: table[name].astype(np.float64) for name in layout.names or ()}
-    return _Stated(teff, round(mh, 4) + 0.0, title, notes), columns
+    return _Stated(teff, round(mh, 4) + 0.0, title, medium), columns
 
 
-def _keywords(header: Any) -> tuple[Title, tuple[Note, ...]]:
+def _keywords(header: Any) -> tuple[Title, str]:
     """The atlas, and what copies made by others may add: microturbulence, alpha and the medium."""
     history = " ".join(header.get("HISTORY", [])).upper()
     vmicro = next((float(header[key]) for key in ("VTURB", "VMICRO") if key in header), None)
@@ -102,7 +105,7 @@ def _keywords(header: Any) -> tuple[Title, tuple[Note, ...]]:
         reference=next((cited for line, cited in _ATLASES.items() if line in history), ""),
     )
     in_air = str(header.get("AIRORVAC", "")).upper().startswith("AIR")
-    return title, (Note("wavelengths", "its wavelengths are in air, and are kept so"),) * in_air
+    return title, "air" if in_air else "vacuum"
 
 
 def _layout(header: Any) -> np.dtype[np.void]:

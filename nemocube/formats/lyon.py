@@ -1,0 +1,90 @@
+"""The `.7` spectra of Lyon's grids, such as BT-Settl, BT-Cond and NextGen.
+
+A row holds the wavelength in Angstrom, in vacuum, and the logarithms of the flux and of a black body's.
+Rows are not sorted. There is no header: only the file's name gives the parameters.
+"""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..array_types import Floats
+from .library import Library
+from .model import Damaged, Model, Note, Wanted
+from .registry import File, Format
+from .spectrum import number_columns, spectrum_model
+
+_LOGARITHM = r"([-+]?\d?\.\d+[DE][-+]\d\d)"
+# A minus sign may touch the number before it. Further columns identify lines.
+_ROW = re.compile(
+    rf"(?m)^[ \t]*(\d+\.\d*(?:[DE][-+]\d\d)?)(?:[ \t]+|(?=-)){_LOGARITHM}(?:[ \t]+|(?=-)){_LOGARITHM}(?!\d)"
+)
+# lte008-4.0-0.0a+0.0.BT-Cond.7: Teff / 100, minus log g, [M/H], alpha and the grid.
+_NAME = re.compile(
+    r"(?i)lte(\d{2,4}(?:\.\d+)?)([-+]\d\.\d+)([-+]\d\.\d+)(?:a([-+]?\d\.\d+))?(?:\.([a-z][\w-]*))?"
+)
+# What is added to a logarithm for erg / (s cm2 Angstrom), as Lyon's FORMAT file gives it: for the newer
+# grids, for the old NextGen and AMES grids, and for the old NextGen from 5000 K.
+_OFFSETS = np.array([-8.0, -26.9007901434, -28.9007901434])
+_FIRST_RADIATION = 3.741771852e27  # 2 pi h c^2 in erg Angstrom4 / (s cm2)
+_SECOND_RADIATION = 1.438776877e8  # h c / k in Angstrom K
+_BLACK_BODY_TOLERANCE = 0.01  # dex
+
+
+class Lyon(Library):
+    """Its spectra share a cube with no others."""
+
+
+def _name(file: File) -> str:
+    return file.source.parts[-1] if file.source.path else ""
+
+
+def _is_spectrum(file: File) -> bool:
+    """Other tables have three such columns too, so it takes the name or Fortran's D as well."""
+    lines = [line for line in file.start[:4000].split("\n")[:-1] if line.strip()[:1] not in ("", "#")][:3]
+    if not lines or not _ROW.match(lines[0]):
+        return False
+    is_like_lyon = all(_ROW.match(line) and "D" in line for line in lines) and ".7" in _name(file)
+    return is_like_lyon or bool(_NAME.search(_name(file)))
+
+
+def _offset(angstrom: Floats, black_body: Floats, teff: float) -> tuple[float, tuple[Note, ...]]:
+    """The offset of the logarithms, which the black body of the third column shows. It also checks Teff."""
+    usable = angstrom * teff > _SECOND_RADIATION / 50  # further to the blue, the column stays at a floor
+    if not usable.any():
+        return _OFFSETS[0], (Note("flux", "it ends too far in the blue for a check of its unit"),)
+    own = angstrom[usable]
+    planck = np.log10(_FIRST_RADIATION / own**5 / np.expm1(_SECOND_RADIATION / (own * teff)))
+    found = float(np.median(planck - black_body[usable]))
+    offset = float(_OFFSETS[np.abs(_OFFSETS - found).argmin()])
+    if abs(found - offset) < _BLACK_BODY_TOLERANCE:
+        return offset, ()
+    message = f"its third column is {offset - found:+.2f} dex from a black body of the {teff:g} K in its name"
+    return offset, (Note("flux", f"{message}; kept, but check its name and its unit"),)
+
+
+def _read(file: File, wanted: Wanted) -> Iterator[Model]:
+    name = _NAME.search(_name(file))
+    if name is None or not float(name[1]):
+        raise Damaged(
+            "only its name gives the parameters of a Lyon spectrum, and it is not like "
+            "lte058-4.5-0.0a+0.0.BT-Settl.7"
+        )
+    parameters = {
+        "teff": round(100 * float(name[1]), 3),
+        "logg": 0 - float(name[2]),
+        "mh": float(name[3]) + 0,
+    }
+    if name[4]:
+        parameters["alpha"] = float(name[4]) + 0
+    meaning = "a wavelength and two logarithms"
+    angstrom, log_flux, black_body = number_columns(file.text(), _ROW, meaning)
+    offset, notes = _offset(angstrom, black_body, parameters["teff"])
+    with np.errstate(over="ignore"):
+        per_nm = 10 * 10 ** (log_flux + offset)
+    reference = f"{name[5]}, from Lyon (Allard et al.)" if name[5] else ""
+    yield spectrum_model(angstrom / 10, per_nm, parameters, reference=reference, notes=notes)
+
+
+FORMATS = (Format("lyon", "Lyon spectrum (.7)", _is_spectrum, _read, family=Lyon(), rank=5),)

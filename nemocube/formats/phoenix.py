@@ -1,0 +1,141 @@
+"""The PHOENIX spectra of Husser et al. 2013: a FITS file for each model, with one array of flux.
+
+At R = 10,000 the header gives the wavelengths. At high resolution they are in one WAVE file for all models.
+"""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from ..array_types import Floats
+from .library import Library
+from .model import Damaged, Model, Note, Wanted
+from .registry import FITS, File, Format
+from .sampling import Companion
+from .spectrum import MAX_SAMPLES, borrowing_model, spectrum_model
+
+REFERENCE = "Husser et al. 2013, A&A 553, A6"
+_KEYWORDS = {"teff": "PHXTEFF", "logg": "PHXLOGG", "mh": "PHXM_H", "alpha": "PHXALPHA"}
+# The flux unit without its punctuation -> the factor that makes it per nm.
+_TO_PER_NM = {"erg/s/cm2/cm": 1e-7, "erg/s/cm2/a": 10.0, "erg/s/cm2/angstrom": 10.0, "erg/s/cm2/nm": 1.0}
+_ONE_AXIS = re.compile(rb"NAXIS   = +1 ")
+_NAME = re.compile(r"lte(\d{5})([-+]\d\.\d\d)([-+]\d\.\d)(?:\.Alpha=([-+]\d\.\d\d))?\.PHOENIX")
+_HEAD = 2**16
+
+
+class Phoenix(Library):
+    """Its spectra share a cube with no others."""
+
+
+def _is_one_array(file: File) -> bool:
+    return file.head.startswith(FITS) and bool(_ONE_AXIS.search(file.head[:320]))
+
+
+def _is_spectrum(file: File) -> bool:
+    return _is_one_array(file) and b"PHXTEFF =" in file.head
+
+
+def _is_wave_file(file: File) -> bool:
+    named = file.source.parts[-1].upper().startswith("WAVE_PHOENIX") if file.source.path else False
+    return _is_one_array(file) and (named or b"Wavelength array for PHOENIX" in file.head)
+
+
+def _array(head: bytes, rest: IO[bytes]) -> tuple[dict[str, Any], Floats]:
+    """The keywords and the array of a FITS file, read from a stream that cannot seek."""
+    from astropy.io import fits
+
+    start = io.BytesIO(head)
+    try:
+        header = dict(fits.Header.fromfile(start))
+        size, bits = int(header["NAXIS1"]), header["BITPIX"]
+    except Exception as error:  # astropy raises many kinds for a bad header
+        raise Damaged(f"the FITS header is damaged or cut short ({repr(error)[:120]})") from error
+    if bits not in (-32, -64) or header.get("BSCALE", 1) != 1 or header.get("BZERO", 0) != 0:
+        raise Damaged(f"the array must hold plain floats, but has BITPIX={bits} or is scaled")
+    if not 2 <= size <= MAX_SAMPLES:
+        raise Damaged(f"NAXIS1={size}, but a spectrum has 2 to {MAX_SAMPLES:,} samples")
+    dtype = np.dtype(f">f{-bits // 8}")
+    content = start.read() + rest.read(size * dtype.itemsize + _HEAD)  # to its end, where gzip checks its sum
+    if len(content) < size * dtype.itemsize:
+        raise Damaged(f"the FITS array is cut short: it should have {size:,} samples")
+    with np.errstate(invalid="ignore"):
+        return header, np.frombuffer(content, dtype, size).astype(np.float64)
+
+
+def _number(header: dict[str, Any], keyword: str) -> float:
+    value = header.get(keyword)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
+        raise Damaged(f"the keyword {keyword} must be a number, but is {value!r}")
+    return float(value)
+
+
+def _read_wave_file(stream: IO[bytes]) -> Floats:
+    header, angstrom = _array(stream.read(_HEAD), stream)
+    if str(header.get("UNIT", "Angstrom")).lower() != "angstrom":
+        raise Damaged(f"its unit is {header['UNIT']!r}, not Angstrom")
+    if not (angstrom[0] > 0 and np.isfinite(angstrom[-1]) and (np.diff(angstrom) > 0).all()):
+        raise Damaged("its wavelengths are not positive and rising")
+    return angstrom / 10
+
+
+WAVE_FILE = Companion("phoenix_wavelengths", "WAVE_PHOENIX*", _read_wave_file)
+
+
+def _header_wavelengths(header: dict[str, Any], size: int) -> tuple[Floats, tuple[Note, ...]]:
+    """In nm. CRVAL1 is the logarithm of the first, which is not what the FITS standard means by -LOG."""
+    pixels = np.arange(size) + 1 - (_number(header, "CRPIX1") if "CRPIX1" in header else 1)
+    steps = _number(header, "CRVAL1") + _number(header, "CDELT1") * pixels
+    kind = str(header.get("CTYPE1", ""))
+    if str(header.get("CUNIT1", "Angstrom")).lower() != "angstrom":
+        raise Damaged(f"CUNIT1 is {header['CUNIT1']!r}, but PHOENIX's wavelengths are in Angstrom")
+    if kind in ("AWAV-LOG", "WAVE-LOG") and steps.min() > 4.6 and steps.max() < 20:
+        return np.exp(steps) / 10, ()
+    if kind in ("AWAV", "WAVE") and steps.min() > 100:
+        message = "its wavelengths are taken to be in vacuum like the library's others; check them on a line"
+        return steps / 10, (Note("medium", message),) if kind == "AWAV" else ()
+    raise Damaged(f"CTYPE1={kind!r}, CRVAL1 and CDELT1 give neither Angstrom nor their natural logarithm")
+
+
+def _name_notes(name: str, parameters: dict[str, float]) -> tuple[Note, ...]:
+    match = _NAME.search(name)
+    if match is None:
+        return ()
+    named = (float(match[1]), -float(match[2]), float(match[3]), float(match[4] or 0))
+    return tuple(
+        Note("misnamed", f"its name says {axis}={value + 0.0:g}; its header's {parameters[axis]:g} is used")
+        for axis, value in zip(_KEYWORDS, named, strict=True)
+        if abs(value - parameters[axis]) > 0.006
+    )
+
+
+def _read(file: File, wanted: Wanted) -> Iterator[Model]:
+    header, flux = _array(file.head, file.rest)
+    header.setdefault("PHXALPHA", 0)
+    parameters = {axis: round(_number(header, key), 4) + 0.0 for axis, key in _KEYWORDS.items()}
+    if parameters["teff"] <= 0:
+        raise Damaged(f"PHXTEFF={parameters['teff']:g} is no temperature")
+    unit = re.sub(r"[\s^*]", "", str(header.get("BUNIT", "erg/s/cm^2/cm")).lower())
+    if unit not in _TO_PER_NM:
+        raise Damaged(f"BUNIT is {header['BUNIT']!r}, not PHOENIX's erg/s/cm^2/cm")
+    flux *= _TO_PER_NM[unit]
+    notes = _name_notes(file.source.member or file.source.name, parameters)
+    if "CRVAL1" not in header:
+        yield borrowing_model(flux, parameters, WAVE_FILE, reference=REFERENCE, notes=notes)
+        return
+    # The header calls them air wavelengths, but the lines lie at their vacuum wavelengths.
+    nm, doubts = _header_wavelengths(header, flux.size)
+    yield spectrum_model(nm, flux, parameters, reference=REFERENCE, notes=notes + doubts)
+
+
+FORMATS = (
+    Format("phoenix", "PHOENIX spectrum", _is_spectrum, _read, family=Phoenix()),
+    Format(
+        WAVE_FILE.format,
+        "WAVE file",
+        _is_wave_file,
+        refusal="which holds only the wavelengths of PHOENIX's high-resolution spectra",
+    ),
+)

@@ -1,0 +1,180 @@
+"""Theoretical spectra as the Spanish Virtual Observatory serves them: as text, or as a VOTable.
+
+Both state the parameters and the units. Neither says whether the wavelengths are in air.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from ..array_types import Floats
+from . import text
+from .library import Library
+from .model import Damaged, Model, Note, Wanted
+from .registry import File, Format
+from .spectrum import MAX_SAMPLES, number_columns, spectrum_model
+
+_AXES = {"meta": "mh", "feh": "mh", "vtur": "vmicro", "vturb": "vmicro", "afe": "alpha"}
+_ALWAYS_NUMBERS = ("teff", "logg", *_AXES, *_AXES.values())
+_IN_ONE_NM = {"ANGSTROM": 10.0, "A": 10.0, "AA": 10.0, "NM": 1.0, "MICRON": 1e-3, "UM": 1e-3}
+# The collections whose medium was found from their lines: the start of the title -> reference, medium.
+_COLLECTIONS = {
+    "BT-SETTL": ("BT-Settl, from SVO (Allard et al. 2012, RSPTA 370, 2765)", "air"),
+    "KOESTER": ("Koester 2010, MmSAI 81, 921, from SVO", "air"),
+    "KURUCZ": ("Castelli & Kurucz 2003, from SVO", "vacuum"),
+}
+_SHORTEST_IN_AIR = 2000.0  # Angstrom
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[DE][-+]?\d+)?"
+_ROW = re.compile(rf"(?m)^[ \t]*({_NUMBER})(?:[ \t]*[,;][ \t]*|[ \t]+)({_NUMBER})[ \t,;]*$")
+_PARAMETER = re.compile(r"(?m)^[ \t]*\"?#[ \t]*([A-Z]\w*)[ \t]*=[ \t]*([^\s(]*)")
+_COLUMN = re.compile(r"(?m)^[ \t]*\"?#[ \t]*COLUMN[ \t]+\d+[ \t]*:[ \t]*(\w+)[ \t]*\(([^)\n]*)\)")
+
+_TAG = re.compile(r"""<(?:\w+:)?(PARAM|FIELD)\s((?:[^>"']|"[^"]*"|'[^']*')*)>""")
+_ATTRIBUTE = re.compile(r"""([\w:]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+_TABLE_ROW = re.compile(rf"<TR>\s*<TD>\s*({_NUMBER})\s*</TD>\s*<TD>\s*({_NUMBER})\s*</TD>\s*</TR>")
+
+
+class Svo(Library):
+    """Its spectra share a cube with no others."""
+
+
+def _is_text(file: File) -> bool:
+    if "TEFF" not in file.start[:8000] or "TEFF" not in dict(_PARAMETER.findall(file.start[:8000])):
+        return False
+    return "WAVELENGTH" in dict(_COLUMN.findall(file.start))
+
+
+def _tags(header: str, kind: str) -> list[dict[str, str]]:
+    """The attributes of each PARAM or FIELD."""
+    return [
+        {name: double or single for name, double, single in _ATTRIBUTE.findall(attributes)}
+        for tag, attributes in _TAG.findall(header)
+        if tag == kind
+    ]
+
+
+def _is_votable(file: File) -> bool:
+    if "<VOTABLE" not in file.start[:2000]:
+        return False
+    has_teff = any(tag.get("NAME") == "TEFF" for tag in _tags(file.start, "PARAM"))
+    return has_teff and any(tag.get("NAME") == "WAVELENGTH" for tag in _tags(file.start, "FIELD"))
+
+
+def _read_text(file: File, wanted: Wanted) -> Iterator[Model]:
+    first_row = _ROW.search(file.start)
+    header = file.start[: first_row.start()] if first_row else file.start
+    # The collection's name is the line before the first parameter.
+    before = _PARAMETER.split(header, 1)[0].strip().rpartition("\n")[2]
+    columns = _COLUMN.findall(header)
+    _check_columns(columns)
+    values = number_columns(file.text(), _ROW, "a wavelength and a flux")
+    yield _model(before.strip('#" \t,;'), _PARAMETER.findall(header), columns, values)
+
+
+def _read_votable(file: File, wanted: Wanted) -> Iterator[Model]:
+    """By pattern: a VOTable library obeys datatype="float", and loses digits and all fluxes below 1e-45."""
+    header, opened, _ = re.sub(r"(?s)<!--.*?-->", "", file.start).partition("<TABLEDATA>")
+    if not opened:
+        raise Damaged("the VOTable has no rows as TABLEDATA, the form that SVO serves; it may be cut short")
+    tags = _tags(header, "PARAM")
+    stated = [(tag.get("NAME", ""), tag.get("VALUE", "")) for tag in tags if _is_parameter(tag)]
+    title = next((tag.get("VALUE", "") for tag in tags if tag.get("NAME") == "COLLECTION"), "")
+    columns = [(tag.get("NAME", ""), tag.get("UNIT", "")) for tag in _tags(header, "FIELD")]
+    _check_columns(columns)
+    yield _model(title, stated, columns, _table_columns(file.text()))
+
+
+def _is_parameter(tag: dict[str, str]) -> bool:
+    """Other PARAMs describe the service and the file."""
+    name = tag.get("NAME", "").lower()
+    return name in _ALWAYS_NUMBERS or (tag.get("DATATYPE") != "CHAR" and "UTYPE" not in tag)
+
+
+def _table_columns(pieces: Iterable[str]) -> Floats:
+    tables, count, rest = [], 0, ""
+    for piece in pieces:
+        rows, end, rest = (rest + piece).rpartition("</TR>")
+        text.check_length(len(rest), 1)
+        found = _TABLE_ROW.findall(rows + end)
+        count += len(found)
+        if len(found) != (rows + end).count("</TR>"):
+            bad = next(row for row in rows.split("</TR>") if not _TABLE_ROW.search(f"{row}</TR>"))
+            raise Damaged(f"the row {' '.join(bad.split())[-70:]!r} is not a wavelength and a flux")
+        if count > MAX_SAMPLES:
+            raise Damaged(f"the spectrum has more than the limit of {MAX_SAMPLES:,} samples")
+        tables.append(np.array(" ".join(chain.from_iterable(found)).replace("D", "E").split(), np.float64))
+    if "</TABLEDATA>" not in rest:
+        raise Damaged(f"the VOTable is cut short after {count:,} rows")
+    return np.concatenate(tables).reshape(-1, 2).T
+
+
+def _check_columns(columns: list[tuple[str, str]]) -> None:
+    names = [name for name, _ in columns]
+    if names != ["WAVELENGTH", "FLUX"]:
+        raise Damaged(f"its columns are {', '.join(names)}, and not WAVELENGTH and FLUX")
+
+
+def _parameters(stated: list[tuple[str, str]]) -> dict[str, float]:
+    """By the names of the axes. A parameter that is a word is left out, unless it is an axis."""
+    parameters: dict[str, float] = {}
+    for key, word in stated:
+        name = _AXES.get(key.lower(), key.lower())
+        number = re.fullmatch(rf"({_NUMBER})K?[\",;]*", word.strip())
+        if number is None and (name in _ALWAYS_NUMBERS or re.match(r"[-+.]?\d", word)):
+            raise Damaged(f"its {key.lower()} is {word!r}, which is not a number")
+        if number and name.isidentifier():
+            value = text.number(number[1])
+            if not np.isfinite(value) or parameters.setdefault(name, value) != value:
+                raise Damaged(f"it states {key.lower()} twice or as an overflow; a file holds one spectrum")
+    if not parameters.get("teff", 0) > 0:
+        raise Damaged("it states no positive teff")
+    return parameters
+
+
+def _ultraviolet_in_vacuum(angstrom: Floats, flux: Floats) -> tuple[Floats, Floats]:
+    """Undo SVO's conversion to air below 2000 Angstrom, where everyone else gives vacuum wavelengths.
+
+    SVO applies this formula throughout, which moves Lyman alpha by 0.6 Angstrom and turns 10 into 0.
+    The samples of the 0.65 Angstrom in which the two scales overlap are dropped.
+    """
+    vacuum = np.geomspace(1, 2010, 100_000)
+    in_air = vacuum / (1 + 2.735182e-4 + 131.4182 / vacuum**2 + 2.76249e8 / vacuum**4)
+    short = (angstrom > 0) & (angstrom < _SHORTEST_IN_AIR)
+    restored = np.where(short, np.interp(angstrom, in_air, vacuum).round(4), angstrom)
+    kept = ~short | (restored < _SHORTEST_IN_AIR - 0.01)
+    return restored[kept], flux[kept]
+
+
+def _is_round(angstrom: Floats) -> bool:
+    """Whether most wavelengths are multiples of 0.05 Angstrom, as no converted ones are."""
+    return bool(2 * np.count_nonzero(np.abs(angstrom * 20 - np.rint(angstrom * 20)) < 1e-3) > angstrom.size)
+
+
+def _model(
+    title: str, stated: list[tuple[str, str]], columns: list[tuple[str, str]], values: Floats
+) -> Model:
+    wavelength_unit, flux_unit = (re.sub(r"[\s^*]", "", unit) for _, unit in columns)
+    per = re.fullmatch(r"ERG/(?:CM2/S|S/CM2)/(\w+)", flux_unit)
+    if wavelength_unit not in _IN_ONE_NM or per is None or per[1] not in _IN_ONE_NM:
+        raise Damaged(f"its units are {wavelength_unit!r} and {flux_unit!r}, not ANGSTROM and ERG/CM2/S/A")
+    angstrom = values[0] * (10 / _IN_ONE_NM[wavelength_unit])
+    per_nm = values[1] * _IN_ONE_NM[per[1]]
+    known = next((facts for start, facts in _COLLECTIONS.items() if title.startswith(start)), None)
+    reference, medium = known or (f"{title.partition(' ')[0]}, from SVO" if title else "", "air")
+    notes: tuple[Note, ...] = ()
+    if known is None:
+        message = "it does not say whether its wavelengths are in air, which is assumed; check them on a line"
+        notes = (Note("medium", message),)
+    elif medium == "air" and not _is_round(angstrom):
+        angstrom, per_nm = _ultraviolet_in_vacuum(angstrom, per_nm)
+    parameters = _parameters(stated)
+    return spectrum_model(angstrom / 10, per_nm, parameters, medium=medium, reference=reference, notes=notes)
+
+
+FORMATS = (
+    Format("svo_text", "SVO spectrum in text", _is_text, _read_text, family=Svo()),
+    Format("svo_votable", "SVO spectrum in a VOTable", _is_votable, _read_votable, family=Svo()),
+)

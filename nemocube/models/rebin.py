@@ -1,0 +1,83 @@
+"""Bring a spectrum onto other wavelengths, and keep its flux.
+
+A spectrum is taken to be linear between its samples, as in `.colors.synthesize`. A new wavelength gets the
+mean over its bin, which reaches halfway to each neighbour. The first and last bins end at their
+wavelengths, so the trapezoid rule gives the same integral before and after.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ..array_types import Bools, Floats
+from ..formats.sampling import Span
+
+# The share of a bin that may lie beyond the spectrum: rounding, as when a file begins at 300.0001 nm.
+OVERHANG = 0.01
+_ROUNDING = 1e-12
+# A step parts two windows if it is _JUMP times as long as each of the _AROUND steps on either side.
+_JUMP = 10
+_AROUND = 8
+
+
+def windows(nm: Floats) -> tuple[slice, ...]:
+    """The separate stretches of wavelengths such as 500 to 510 and 650 to 660 nm. No bin joins two."""
+    steps = np.diff(nm)
+    ends = []
+    for i in np.flatnonzero(steps[1:] > _JUMP * steps[:-1]) + 1:
+        around = np.append(steps[max(i - _AROUND, 0) : i], steps[i + 1 : i + 1 + _AROUND])
+        if around.size == 2 * _AROUND and steps[i] > _JUMP * around.max():
+            ends.append(int(i) + 1)
+    return tuple(slice(start, stop) for start, stop in pairwise([0, *ends, nm.size]))
+
+
+def bin_edges(nm: Floats) -> Floats:
+    return np.concatenate([nm[:1], (nm[:-1] + nm[1:]) / 2, nm[-1:]])
+
+
+def covered(spans: Sequence[Span], nm: Floats) -> Bools:
+    """The wavelengths whose bins a spectrum with these spans fills.
+
+    A gap between two spans counts only against bins that are narrower than the gap.
+    """
+    edges = bin_edges(nm)
+    widths = np.diff(edges)
+    slack = OVERHANG * widths
+    inside = (edges[:-1] + slack >= spans[0][0]) & (edges[1:] - slack <= spans[-1][1])
+    for (_, low), (high, _) in pairwise(spans):
+        first, last = nm.searchsorted([low * (1 + _ROUNDING), high * (1 - _ROUNDING)])
+        inside[first:last] &= widths[first:last] >= high - low
+    return inside
+
+
+def rebinned(own: Floats, flux: Floats, spans: Sequence[Span], nm: Floats) -> Floats:
+    """The flux at the wavelengths `nm`, and NaN where the spectrum has none. `spans` are those of `own`."""
+    first, last = own.searchsorted([nm[0] * (1 - _ROUNDING), nm[-1] * (1 + _ROUNDING)])
+    if _are_among(own[first:last], nm):  # no sample is lost, so nothing needs averaging
+        values = np.interp(nm, own, flux)
+        is_sample = np.zeros(nm.size, bool)
+        is_sample[_places(own[first:last], nm)] = True
+        return np.where(covered(spans, nm) | is_sample, values, np.nan)
+    near = slice(max(first - 1, 0), last + 1)
+    return np.where(covered(spans, nm), _bin_means(own[near], flux[near], nm), np.nan)
+
+
+def _places(some: Floats, nm: Floats) -> np.ndarray:
+    return np.minimum(nm.searchsorted(some * (1 - _ROUNDING)), nm.size - 1)
+
+
+def _are_among(some: Floats, nm: Floats) -> bool:
+    return some.size <= nm.size and np.allclose(nm[_places(some, nm)], some, rtol=2 * _ROUNDING, atol=0)
+
+
+def _bin_means(own: Floats, flux: Floats, nm: Floats) -> Floats:
+    """Each bin is summed by itself: the differences of a running sum would lose the faint end."""
+    edges = bin_edges(nm).clip(own[0], own[-1])
+    places = own.searchsorted(edges)
+    x = np.insert(own, places, edges)
+    y = np.insert(flux, places, np.interp(edges, own, flux))
+    areas = np.append(np.diff(x) * (y[:-1] + y[1:]) / 2, 0)
+    sums = np.add.reduceat(areas, places + np.arange(edges.size))[:-1]
+    with np.errstate(invalid="ignore"):
+        return sums / np.diff(edges)
