@@ -69,6 +69,12 @@ def record(variable: xr.Variable, present: xr.Variable) -> None:
         _remember(variable.data.name, _Record(mask, variable.chunks))
 
 
+def doubt(variable: xr.Variable) -> None:
+    """Note that a lazy variable may have been edited before it was stored, so that only reading can tell."""
+    if variable.chunks is not None:
+        _remember((variable.data.name, "edited"), _Record(np.ones(0, bool)))
+
+
 def find(variable: xr.Variable, within: Sequence[Hashable], read: bool = True) -> xr.Variable | None:
     """Which nodes have any value along the dims `within`. None if that takes a pass, and `read` is false."""
     nodes = [dim for dim in variable.dims if dim not in within]
@@ -90,7 +96,8 @@ def find(variable: xr.Variable, within: Sequence[Hashable], read: bool = True) -
 def is_unedited(variable: xr.Variable) -> bool:
     """Whether a lazy variable comes from another program's source, and was not masked or joined since."""
     return not any(
-        _recall(layer) is not None or operation_of(layer) in _EDITS for layer in variable.data.dask.layers
+        _recall(layer) is not None or _recall((layer, "edited")) is not None or operation_of(layer) in _EDITS
+        for layer in variable.data.dask.layers
     )
 
 

@@ -45,6 +45,11 @@ def is_netcdf_name(location: PathOrUrl) -> bool:
     return str(location).lower().endswith((".nc", ".nc4", ".netcdf"))
 
 
+def is_zip_name(location: PathOrUrl) -> bool:
+    """Whether a name asks for a Zarr store in one zip file."""
+    return str(location).lower().endswith(".zip")
+
+
 def shown(location: PathOrUrl) -> str:
     """A path or URL as messages give it, without any password in its URL."""
     return re.sub(r"://[^/@]*@", "://", os.fspath(location)).rstrip("/") or "/"

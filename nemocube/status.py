@@ -203,7 +203,7 @@ def present(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable], read: bo
     sure, maybe = _node_dims(cube, name, dims)
     within = [dim for dim in variable.dims if dim not in (*sure, *maybe)]
     found = holes.find(variable, within, read=False)
-    if found is None and holes.is_unedited(variable) and (stated := _stated_models(cube, name)) is not None:
+    if found is None and holes.is_unedited(variable) and (stated := stated_models(cube, name)) is not None:
         return stated.set_dims({dim: variable.sizes[dim] for dim in sure})
     if found is None and read:
         found = holes.find(variable, within)
@@ -230,7 +230,7 @@ def any_model(cube: xr.Dataset, dims: Sequence[Hashable]) -> holes.Bools:
     return found if found.any() else ~found
 
 
-def _stated_models(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
+def stated_models(cube: xr.Dataset, name: Hashable) -> xr.Variable | None:
     """Where the status alone says that a variable has models. Flags that are all zero say nothing."""
     roles, dims = (f"{name}_status", "status"), cube.variables[name].dims
     stated = [own for role in roles if (own := _believed(cube, role, dims)) is not None]
@@ -298,7 +298,7 @@ def described(cube: xr.Dataset) -> list[Hashable]:
 def vouch(cube: xr.Dataset) -> xr.Dataset:
     """Declare that a new lazy cube's status tells its holes, so that its values need not be read for them."""
     for name in described(cube):
-        if cube.variables[name].chunks is not None and (stated := _stated_models(cube, name)) is not None:
+        if cube.variables[name].chunks is not None and (stated := stated_models(cube, name)) is not None:
             holes.record(cube.variables[name], stated)
     return cube
 
@@ -360,7 +360,7 @@ def inherit(result: xr.Dataset, source: xr.Dataset | xr.DataArray, name: Hashabl
     filled = flags >= Status.FILLED_DIRECT
     new = {}
     if any(str(key).endswith("status") for key in flag_names(cube)):
-        stated = _stated_models(cube, name) if exists is None else None
+        stated = stated_models(cube, name) if exists is None else None
         numbers = flags if stated is None else flags * (stated | filled)
         new["status"] = schema.status_variable(numbers.dims, numbers.values)
         new["status"].attrs |= _MIXED if _in_doubt(cube, name, flags) else {}

@@ -20,6 +20,7 @@ COMMANDS = (
     "fit",
     "publish",
     "verify",
+    "seal",
     "catalog",
 )
 

@@ -20,6 +20,7 @@ from ..paths import (
     StorageOptions,
     cache_folder,
     filesystem,
+    is_zip_name,
     local_path,
     reason,
     shown,
@@ -61,7 +62,7 @@ def built_store(entry: CatalogEntry, mirror: PathOrUrl | None, options: StorageO
 
 
 def local_copy(url: str, options: StorageOptions) -> Path:
-    """A remote netCDF file, downloaded into the cache: the netCDF library reads only local files."""
+    """A remote netCDF or zip file, downloaded into the cache: these are read only as local files."""
     from ..download import download
 
     fs, path = filesystem(url, options)
@@ -70,7 +71,7 @@ def local_copy(url: str, options: StorageOptions) -> Path:
     except Exception as error:  # each file system has errors of its own
         raise StoreError(f"Cannot read {shown(url)}: {reason(error)}. Check the address.") from error
     name = _digest([url, version])
-    target = cache_folder() / "downloads" / "netcdf" / f"{name}.nc"
+    target = cache_folder() / "downloads" / (f"zip/{name}.zip" if is_zip_name(url) else f"netcdf/{name}.nc")
     with _locked(name):
         if not target.exists():
             download(url, target, options=options)

@@ -19,7 +19,12 @@ from ..paths import reason
 from ..private_api.zarr import Buffer, BufferPrototype, default_buffer_prototype
 from .targets import CHECKSUMS
 
-REMEDY = "Copy or build the store again; `nemocube verify` lists all that is damaged."
+REMEDY = (
+    "Copy or build the store again; `nemocube verify` lists all that is damaged. "
+    "If you changed it on purpose, run `nemocube seal` on it."
+)
+# In the entry of a group's metadata: a copy of its attributes, which xarray wipes when it adds a variable.
+SAVED_ATTRS = "attributes"
 RETRY_SECONDS = (0.2, 1.0)
 
 # File name -> its "size", "sha256" and, for a shard, "parts": [start, end, sha256] of each chunk.
@@ -102,7 +107,7 @@ class CheckedStore(Store):
         if data is None:
             raise FormatError(
                 f"{self.label} has lost {self.prefix}{CHECKSUMS}. Copy or build the store again. If another "
-                "program wrote this copy, open it with xarray.open_zarr and store that with save_grid."
+                "program wrote this copy, run `nemocube seal` on it."
             )
         return self.adopt(data)
 
@@ -141,7 +146,7 @@ class CheckedStore(Store):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         listed = (await self.entries()).get(key, {"size": 0})
-        start, end = _span(byte_range, listed["size"])
+        start, end = byte_span(byte_range, listed["size"])
         # A range can be checked only if it consists of whole parts. Otherwise the whole file is read.
         whole_parts = sum(b - a for a, b, _ in _parts_within(listed, start, end)) == end - start
         span = RangeByteRequest(start, end) if byte_range is not None and whole_parts else None
@@ -190,7 +195,7 @@ class CheckedStore(Store):
     list = list_dir = list_prefix
 
 
-def _span(request: ByteRequest | None, size: int) -> tuple[int, int]:
+def byte_span(request: ByteRequest | None, size: int) -> tuple[int, int]:
     """The start and end of the bytes that Zarr asks for, in a file of this size."""
     if request is None:
         return 0, size

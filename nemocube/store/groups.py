@@ -15,6 +15,10 @@ class StoredGroup(Protocol):
     @property
     def children(self) -> list[str]: ...
 
+    @property
+    def edited(self) -> bool:
+        """Whether another program has written to it, so that its status may not match its values."""
+
     def child(self, name: str) -> Any: ...
 
     def dataset(self) -> xr.Dataset: ...

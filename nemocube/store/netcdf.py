@@ -107,6 +107,13 @@ class NetcdfGroup:
         parts = (key.rpartition("/") for key in self.stored if key != "/")
         return [name for parent, _, name in parts if (parent or "/") == self.name]
 
+    @property
+    def edited(self) -> bool:
+        """xarray gives its floats a fill value, and nemocube does not."""
+        return any(
+            "_FillValue" in variable.encoding for variable in self.stored[self.name].variables.values()
+        )
+
     def child(self, name: str) -> "NetcdfGroup":
         """A subgrid."""
         return NetcdfGroup(self.stored, self.path, self.label, self.stamp, f"{self.name.rstrip('/')}/{name}")

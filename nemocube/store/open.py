@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .. import status
+from .. import holes, status
 from ..errors import InputError, StoreError, warn
-from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, local_path, shown
+from ..paths import PathOrUrl, StorageOptions, is_netcdf_name, is_zip_name, local_path, shown
 from . import cache
 from . import catalog as catalogs
 from .catalog import CatalogEntry
 from .groups import StoredGroup, walk
 from .shipped import ShippedColors
+from .targets import is_zip
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -36,7 +37,7 @@ def open_grid(
     is lost or damaged raises a FormatError that names it.
 
     Args:
-        source: A Zarr store or netCDF file by path or URL, a `zarr` Store, or a name that
+        source: A Zarr store, zipped or not, or a netCDF file, by path or URL, a `zarr` Store, or a name that
             `nemocube catalog` lists. A public grid is fetched and built once, then cached.
             `"ck04-colors"` ships with nemocube, and is opened into memory.
         subgrid: Which one, if the store holds several.
@@ -101,7 +102,7 @@ def _everything(
     if single:
         groups = {named or "": _choose(node, named, label)}
     else:
-        groups = {path: status.vouch(member.dataset()) for path, member in walk(node)}
+        groups = {path: _dataset(member) for path, member in walk(node)}
     for path, grid in groups.items():
         _check_whole(grid, entry, path)
     return groups[named or ""] if single else xr.DataTree.from_dict({f"/{k}": v for k, v in groups.items()})
@@ -145,7 +146,12 @@ def _look_up(
         return None
     known = catalogs.entries(catalog, options)
     found = catalogs.find(name, known)
-    if found is None and not path.exists() and not name.endswith(".zarr") and not is_netcdf_name(name):
+    if (
+        found is None
+        and not path.exists()
+        and not name.endswith((".zarr", ".zip"))
+        and not is_netcdf_name(name)
+    ):
         guess = "".join(f" Did you mean {close}?" for close in get_close_matches(name, known, 1))
         raise StoreError(f"{name} is neither a path nor a known grid.{guess} Known: {', '.join(known)}.")
     return found
@@ -157,7 +163,9 @@ def _root(source: Any, options: StorageOptions) -> StoredGroup:
         path = local_path(source)
         if path is None and is_netcdf_name(source):
             path = cache.local_copy(os.fspath(source), options)
-        if path is not None and path.is_file():
+        if path is None and is_zip_name(source):
+            source = cache.local_copy(os.fspath(source), options)
+        if path is not None and path.is_file() and not is_zip(path):
             from . import netcdf
 
             return netcdf.root(path, shown(source))
@@ -170,7 +178,7 @@ def _choose(node: StoredGroup, subgrid: str | None, label: str) -> xr.Dataset:
     """The subgrid that is asked for, or else the only one."""
     names = ", ".join(node.children)
     if subgrid is None:
-        grid = status.vouch(node.dataset())
+        grid = _dataset(node)
         if grid.data_vars or not node.children:
             return grid
         if len(node.children) > 1:
@@ -180,9 +188,19 @@ def _choose(node: StoredGroup, subgrid: str | None, label: str) -> xr.Dataset:
     if first in node.children:
         return _choose(node.child(first), rest or None, f"{label}/{first}")
     if not node.children and node.attrs.get("subgrid", "grid") == subgrid:
-        return status.vouch(node.dataset())
+        return _dataset(node)
     remedy = f"Choose one of {names}." if names else "It holds a single grid: leave out the subgrid."
     raise InputError(f"{label} has no subgrid {subgrid!r}. {remedy}")
+
+
+def _dataset(node: StoredGroup) -> xr.Dataset:
+    """A group's cube. Its status tells its holes, unless another program has written to the store."""
+    grid = node.dataset()
+    if not node.edited:
+        return status.vouch(grid)
+    for variable in grid.variables.values():
+        holes.doubt(variable)
+    return grid
 
 
 def _check_whole(grid: xr.Dataset, entry: CatalogEntry | None, subgrid: str | None) -> None:
@@ -204,6 +222,7 @@ class _Tutorial:
     """The synthetic grid, as if it were a store."""
 
     subgrid: str | None = None
+    edited = False
 
     @property
     def attrs(self) -> dict[Any, Any]:

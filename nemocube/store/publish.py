@@ -76,7 +76,7 @@ def publish_grid(
 def _default_name(target: PathOrUrl) -> str:
     path = local_path(target)
     last = shown(target).rpartition("/")[2] if path is None else path.resolve().name
-    return re.sub(r"[^\w.+-]", "_", last.removesuffix(".zarr")).lstrip("_.+-")
+    return re.sub(r"[^\w.+-]", "_", last.removesuffix(".zip").removesuffix(".zarr")).lstrip("_.+-")
 
 
 def _stamped(groups: dict[str, xr.Dataset], given: dict[str, str], name: str) -> dict[str, xr.Dataset]:

@@ -34,7 +34,8 @@ def save_grid(
 
     Args:
         grid: A Dataset, a DataTree, or a DataArray with a name.
-        target: A path or an fsspec URL. A name ending in `.nc` gives netCDF, any other Zarr v3.
+        target: A path or an fsspec URL. A name ending in `.nc` gives netCDF, one in `.zip` a zipped
+            Zarr store, and any other Zarr v3.
         overwrite: Replace an existing store. Anything that is not a store is never replaced.
         chunks: Chunk lengths by dim, with -1 for a whole dim. By default a cube is cut small along
             its stellar axes, and other data keep their dask chunks.

@@ -64,6 +64,8 @@ class ShippedColors:
 
     folder: str
 
+    edited = False
+
     @property
     def attrs(self) -> dict[Any, Any]:
         return {}

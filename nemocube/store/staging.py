@@ -21,8 +21,8 @@ from uuid import uuid4
 import locket
 
 from ..errors import StoreError
-from ..paths import PathOrUrl, StorageOptions, filesystem, is_http, local_path, shown
-from . import buckets
+from ..paths import PathOrUrl, StorageOptions, filesystem, is_http, is_zip_name, local_path, shown
+from . import buckets, zipped
 from .targets import INCOMING, Folder, check_target, make_parent, writing
 
 
@@ -30,6 +30,15 @@ from .targets import INCOMING, Folder, check_target, make_parent, writing
 def new_store(target: PathOrUrl, overwrite: bool, options: StorageOptions) -> Iterator[Folder]:
     """A folder to write into, which becomes the Zarr store at `target` if the block ends well."""
     path = local_path(target)
+    if is_zip_name(target) and not (path is not None and path.is_dir()):
+        with new_file(target, overwrite, options) as file:
+            unzipped = file.with_name("unzipped")
+            with writing(shown(target)):
+                unzipped.mkdir()
+            yield Folder(str(unzipped), shown(target))
+            with writing(shown(target)):
+                zipped.pack(unzipped, file)
+        return
     if path is None:
         with buckets.new_store(*_remote(target, options), shown(target), overwrite) as folder:
             yield folder
@@ -40,7 +49,7 @@ def new_store(target: PathOrUrl, overwrite: bool, options: StorageOptions) -> It
 
 @contextmanager
 def new_file(target: PathOrUrl, overwrite: bool, options: StorageOptions) -> Iterator[Path]:
-    """A local path to write to, which becomes the netCDF file at `target` if the block ends well."""
+    """A local path to write to, which becomes the netCDF or zip file at `target` if the block ends well."""
     path, label = local_path(target), shown(target)
     if path is not None:
         with _staged(path, label, overwrite, is_folder=False) as new:

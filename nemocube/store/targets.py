@@ -4,6 +4,7 @@
 """
 
 import re
+import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import NemocubeError, StoreError
-from ..paths import filesystem, reason
+from ..paths import filesystem, is_zip_name, reason
 
 CHECKSUMS = "checksums.json"
 # The files that make a folder a Zarr group, in the order in which they are written.
@@ -20,15 +21,18 @@ GROUP_METADATA = (".zmetadata", ".zgroup", "zarr.json")
 INCOMING = ".incoming"
 UNFINISHED = ".unfinished"
 NETCDF_MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+ZIP_MAGIC = b"PK\x03\x04"
 
-_METADATA = (".zattrs", ".zarray", *GROUP_METADATA)
-_OWN_FILES = {*_METADATA, CHECKSUMS, "catalog.toml", INCOMING, UNFINISHED, ".DS_Store", "Thumbs.db"}
+METADATA = (".zattrs", ".zarray", *GROUP_METADATA)
+_OWN_FILES = {*METADATA, CHECKSUMS, "catalog.toml", INCOMING, UNFINISHED}
+# What macOS and Windows leave in folders and zip files. A file `._NAME` holds macOS's notes on the file NAME.
+_SYSTEM_FILE = re.compile(r"(^|/)(\._[^/]*|\.DS_Store|Thumbs\.db|desktop\.ini|__MACOSX/.*)$")
 
 
 def writing_order(key: str) -> tuple[bool, int, int]:
     """Sorts chunks and checksums before all metadata, and the root's metadata last."""
     name = key.rpartition("/")[2]
-    return (True, -key.count("/"), _METADATA.index(name)) if name in _METADATA else (False, 0, 0)
+    return (True, -key.count("/"), METADATA.index(name)) if name in METADATA else (False, 0, 0)
 
 
 @contextmanager
@@ -100,6 +104,20 @@ def is_zarr_group(fs: Any, root: str) -> bool:
     return any(fs.exists(f"{root}/{name}") for name in GROUP_METADATA)
 
 
+def is_zip(path: Path) -> bool:
+    """Whether a local file starts as a zip file does."""
+    with path.open("rb") as file:
+        return file.read(4) == ZIP_MAGIC
+
+
+def zipped_root(names: Collection[str]) -> str | None:
+    """The folder within a zip file, "" or "name/", that is a Zarr group and holds all its files."""
+    names = [name for name in names if not name.endswith("/") and not _SYSTEM_FILE.search(name)]
+    folders = [name[: name.rfind("/") + 1] for name in names if name.rpartition("/")[2] in GROUP_METADATA]
+    top = min(folders, key=len, default=None)
+    return top if top is not None and all(name.startswith(top) for name in names) else None
+
+
 def files_below(fs: Any, root: str) -> dict[str, int]:
     """The size of each file below a folder."""
     fs.invalidate_cache()
@@ -114,7 +132,8 @@ def make_parent(fs: Any, path: str) -> None:
 
 
 def _names(fs: Any, path: str) -> list[str]:
-    return sorted(name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False))
+    names = (name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False))
+    return sorted(name for name in names if not _SYSTEM_FILE.search(name))
 
 
 def _is_vacant(fs: Any, path: str) -> bool:
@@ -127,6 +146,8 @@ def _is_vacant(fs: Any, path: str) -> bool:
 
 def _objection(fs: Any, path: str, is_folder: bool) -> str | None:
     """Why what is at `path` must not be overwritten, in words for a message. None if it is a store."""
+    if not is_folder and is_zip_name(path):
+        return _zip_objection(fs, path)
     if not is_folder:
         is_netcdf = fs.isfile(path) and (
             not fs.size(path) or fs.cat_file(path, start=0, end=4) in NETCDF_MAGIC
@@ -141,6 +162,19 @@ def _objection(fs: Any, path: str, is_folder: bool) -> str | None:
     return f"holds {', '.join(foreign[:3])}, which no store does" if foreign else None
 
 
+def _zip_objection(fs: Any, path: str) -> str | None:
+    try:
+        with fs.open(path) as file, zipfile.ZipFile(file) as archive:
+            names = archive.namelist()
+    except (zipfile.BadZipFile, IsADirectoryError):
+        return "is not a zip file"
+    if (top := zipped_root(names)) is None:
+        return "is not a zipped store"
+    keys = [name.removeprefix(top) for name in names if not name.endswith("/")]
+    foreign = _foreign_files(keys)
+    return f"holds {', '.join(foreign[:3])}, which no store does" if foreign else None
+
+
 def _foreign_files(files: Collection[str], unfinished: bool = False) -> list[str]:
     """The files in a store's folder that are neither metadata nor chunks."""
 
@@ -151,4 +185,4 @@ def _foreign_files(files: Collection[str], unfinished: bool = False) -> list[str
         chunk = re.fullmatch(r"(.+?)((?:/[\d.]+)+)", key)  # as Zarr v2 names them
         return chunk is not None and (unfinished or any(f"{a}/.zarray" in files for a in (chunk[1], folder)))
 
-    return sorted(key for key in files if not belongs(key))
+    return sorted(key for key in files if not belongs(key) and not _SYSTEM_FILE.search(key))

@@ -100,7 +100,7 @@ def _chunk_checks(node: StoredGroup, label: str) -> list[Any]:
     from . import netcdf
 
     if not (isinstance(node, netcdf.NetcdfGroup) and node.has_checksums()):
-        raise InputError(f"{label} has no checksums to verify. A store that nemocube saves has them.")
+        raise InputError(f"{label} has no checksums, or none for all of it. `nemocube seal` adds them.")
     return [_task(_check_chunk, source, region) for source, region in node.chunks()]
 
 

@@ -16,16 +16,19 @@ import xarray as xr
 import zarr
 from dask.base import tokenize
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from ..errors import FormatError, StoreError, warn
 from ..paths import PathOrUrl, StorageOptions, is_http, known_protocol, local_path, shown
 from ..private_api.xarray import unconverted_variable
 from ..private_api.zarr import sync
-from . import packing
-from .checksums import REMEDY, CheckedStore, fetch
+from . import edited, foreign, packing, zarr_write
+from .checksums import REMEDY, CheckedStore, Entries, fetch
 from .chunking import is_small
+from .foreign import ForeignGroup
+from .groups import walk
 from .targets import CHECKSUMS, INCOMING, UNFINISHED
+from .zipped import ZippedStore
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class ZarrGroup:
     attrs: dict[str, Any]
     arrays: dict[str, dict[str, Any]]
     children: list[str]
+    edited = False
 
     def child(self, name: str) -> "ZarrGroup":
         """A subgrid. Its list of checksums is itself checked against this group's list."""
@@ -84,53 +88,38 @@ def _read_chunk(array: Any, region: Any) -> Any:
         raise error from None
 
 
-@dataclass(frozen=True)
-class ForeignGroup:
-    """A group that another program wrote. It has no checksums."""
-
-    tree: xr.DataTree
-
-    @property
-    def attrs(self) -> dict[Any, Any]:
-        return self.tree.attrs
-
-    @property
-    def children(self) -> list[str]:
-        return list(self.tree.children)
-
-    def child(self, name: str) -> "ForeignGroup":
-        return ForeignGroup(self.tree.children[name])
-
-    def dataset(self) -> xr.Dataset:
-        stored = self.tree.to_dataset()
-        variables = {str(name): variable.to_base_variable() for name, variable in stored.variables.items()}
-        for name, variable in variables.items():
-            if is_small(name, variable.dims, variable.size, name in stored.coords):
-                variables[name] = variable.compute(scheduler="synchronous")
-        return packing.unpack(variables, set(map(str, stored.coords)), stored.attrs)
-
-
 def root(source: PathOrUrl | Store, options: StorageOptions) -> ZarrGroup | ForeignGroup:
     """The top group of a store."""
-    inner, label = _as_store(source, options)
+    inner, label = as_store(source, options)
     for prefix in ("", f"{INCOMING}/"):  # a remote store that is being replaced is whole only in INCOMING
         if (found := _read_metadata(inner, prefix, label)) is None:
             continue
         name, data = found
-        attrs, _, _ = _contents(name, data)
-        if packing.CHECKSUMS_ATTR in attrs:
-            return _checked_group(CheckedStore(inner, prefix, label), name, data)
+        attrs, arrays, _ = _contents(name, data)
         consolidated = name == ".zmetadata" or b'"inline"' in data
-        return _foreign_group(inner, label, consolidated)
+        store = CheckedStore(inner, prefix, label)
+        listing = _read_listing(store, expected=packing.CHECKSUMS_ATTR in attrs)
+        if listing is None and (packing.CHECKSUMS_ATTR not in attrs or _is_copy(attrs, arrays)):
+            return _unchecked_group(inner, label, consolidated)
+        # Damage flips bits or cuts a file short. Sound metadata of another length were written anew.
+        if listing is not None and len(data) != listing.get(name, {}).get("size"):
+            return _edited_group(inner, label, consolidated)
+        return _checked_group(store, name, data)
     if sync(fetch(inner, ".zgroup", label)) is not None:
-        return _foreign_group(inner, label, consolidated=False)
+        return _unchecked_group(inner, label, consolidated=False)
     raise _no_store(source, inner, label)
 
 
-def _as_store(source: PathOrUrl | Store, options: StorageOptions) -> tuple[Store, str]:
+def as_store(source: PathOrUrl | Store, options: StorageOptions) -> tuple[Store, str]:
+    """The Zarr store at a path or URL, and its name in messages."""
+    if isinstance(source, ZipStore):
+        source = source.path
     if isinstance(source, Store):
         return source, str(source)
-    if (path := local_path(source)) is not None:
+    path = local_path(source)
+    if path is not None and path.is_file():
+        return ZippedStore(path, shown(source)), shown(source)
+    if path is not None:
         return LocalStore(path, read_only=True), shown(source)
     url = os.fspath(source).rstrip("/")
     options = dict(options or {})
@@ -188,28 +177,52 @@ def _checked_group(store: CheckedStore, name: str, data: bytes) -> ZarrGroup:
     if fault := sync(store.fault(name, data)):
         raise FormatError(
             f"{store.prefix}{name} of {store.label} {fault}. Copy or build the store again. If you edited "
-            "it on purpose, open it with xarray.open_zarr and store that with save_grid."
+            "it on purpose, run `nemocube seal` on it, or open it with xarray.open_zarr and use save_grid."
         )
     return ZarrGroup(store, *_contents(name, data))
 
 
-def _foreign_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup:
+def _read_listing(store: CheckedStore, expected: bool) -> Entries | None:
+    """A group's list of checksums, or None if it has none."""
     try:
-        tree = xr.open_datatree(inner, engine="zarr", chunks={}, consolidated=consolidated)  # type: ignore[arg-type]
-    except Exception as error:
-        raise FormatError(f"xarray cannot open {label} as labelled arrays: {error}") from error
-    if not any(node.variables for node in tree.subtree):
-        raise FormatError(
-            f"{label} shows no variables. A web server cannot list a store whose metadata are not "
-            "consolidated: run zarr.consolidate_metadata on it, or write it with `nemocube publish`. "
-            "For one subgrid of such a store, give the store's own address and subgrid=."
-        )
-    packing.check_version(tree.attrs, label)
+        data = sync(fetch(store.inner, store.prefix + CHECKSUMS, store.label))
+        return None if data is None else store.adopt(data)
+    except (StoreError, FormatError):
+        if expected:
+            raise
+        return None  # some hosts answer for a missing file with "forbidden", or with a page of their own
+
+
+def _is_copy(attrs: dict[str, Any], arrays: dict[str, dict[str, Any]]) -> bool:
+    """Whether the metadata of a store with nemocube's marks show that another program wrote them."""
+    own_arrays = {name for name in arrays if "/" not in name}
+    if not arrays or own_arrays != set(attrs.get(packing.VARIABLES_ATTR, ())):
+        return True
+    return not all(map(zarr_write.is_own_array, arrays.values()))
+
+
+def _unchecked_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup:
+    group = foreign.root(inner, label, consolidated)
     warn(
         f"{label} was not written by nemocube and has no checksums, so a lost chunk would read as "
-        "missing models. Store it with save_grid to have every read checked."
+        "missing models. Run `nemocube seal` on it, or store it with save_grid, to have every read checked."
     )
-    return ForeignGroup(tree)
+    return group
+
+
+def _edited_group(inner: Store, label: str, consolidated: bool) -> ForeignGroup:
+    store = edited.EditedStore(inner, label)
+    saved_attrs = edited.saved_attrs(store.groups)
+    group = foreign.root(store, label, consolidated, saved_attrs)
+    paths = [f"{path}/{name}".lstrip("/") for path, node in walk(group) for name in node.tree.variables]
+    unchecked = ["its metadata", *(path for path in dict.fromkeys(paths) if path not in store.checked)]
+    lost = group.was_wiped() and saved_attrs[""] is None
+    warn(
+        f"Another program has changed {label} since nemocube saved it"
+        + (", and has wiped its attributes, such as the references and any mark of synthetic data" * lost)
+        + f". These can no longer be checked: {', '.join(unchecked)}. Run `nemocube seal` on it."
+    )
+    return group
 
 
 def _no_store(source: PathOrUrl | Store, inner: Store, label: str) -> Exception:

@@ -49,6 +49,9 @@ def write(
     entries = _write_chunks(groups, specs, folder)
     folder.confirm({key: described["size"] for key, described in entries.items()})
     entries |= {key: checksums.entry(data) for key, data in documents.items()}
+    for path in groups:
+        key = _join(path, "zarr.json" if layout.zarr_format == 3 else ".zgroup")
+        entries[key][checksums.SAVED_ATTRS] = _group_attrs(groups, path)
     for path in sorted(groups, key=len, reverse=True):  # a child's list goes into its parent's
         own = {key: entries.pop(key) for key in list(entries) if key.startswith(_join(path, ""))}
         listing = checksums.dump({key.removeprefix(_join(path, "")): e for key, e in own.items()})
@@ -85,6 +88,15 @@ def _array_spec(dataset: xr.Dataset, name: str, layout: ZarrLayout) -> dict[str,
     }
 
 
+def is_own_array(metadata: Mapping[str, Any]) -> bool:
+    """Whether these metadata could be nemocube's. xarray adds attributes, or compresses otherwise."""
+    if {"_FillValue", "coordinates"} & set(metadata.get("attributes", {})):
+        return False
+    if metadata["zarr_format"] == 3:
+        return "crc32c" in str(metadata["codecs"])
+    return "zstd" in str(metadata["compressor"])
+
+
 def _metadata(
     groups: Mapping[str, xr.Dataset], specs: Mapping[tuple[str, str], dict[str, Any]], version: Any
 ) -> dict[str, bytes]:
@@ -92,11 +104,7 @@ def _metadata(
     files: dict[str, Any] = {}
     store = MemoryStore(files)
     for path, dataset in groups.items():
-        attrs = {**dataset.attrs, CHECKSUMS_ATTR: CHECKSUMS, VARIABLES_ATTR: list(dataset.variables)}
-        if coords := auxiliary_coords(dataset):
-            attrs["coordinates"] = coords
-        if children := [p.rpartition("/")[2] for p in groups if p and p.rpartition("/")[0] == path]:
-            attrs[CHILDREN_ATTR] = children
+        attrs = _group_attrs(groups, path)
         group = zarr.create_group(store, path=path, zarr_format=version, attributes=attrs)
         for name, variable in dataset.variables.items():
             named = _naming(variable, version)
@@ -106,6 +114,16 @@ def _metadata(
         for path in groups:
             zarr.consolidate_metadata(store, path=path, zarr_format=version)
     return {key: buffer.to_bytes() for key, buffer in files.items()}
+
+
+def _group_attrs(groups: Mapping[str, xr.Dataset], path: str) -> dict[str, Any]:
+    dataset = groups[path]
+    attrs = {**dataset.attrs, CHECKSUMS_ATTR: CHECKSUMS, VARIABLES_ATTR: list(dataset.variables)}
+    if coords := auxiliary_coords(dataset):
+        attrs["coordinates"] = coords
+    if children := [p.rpartition("/")[2] for p in groups if p and p.rpartition("/")[0] == path]:
+        attrs[CHILDREN_ATTR] = children
+    return attrs
 
 
 def _naming(variable: xr.Variable, version: int) -> dict[str, Any]:
