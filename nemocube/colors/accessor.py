@@ -87,6 +87,68 @@ class ColorsAccessor:
             lambda source: synthesize(source, chosen, reddening, zero_point, magnitudes, vega), "wavelength"
         )
 
+    def apparent(
+        self,
+        *,
+        radius: Any = None,
+        luminosity: Any = None,
+        distance: Any = None,
+        parallax: Any = None,
+        bounds: str = "raise",
+        **parameters: Any,
+    ) -> Any:
+        """The magnitudes of stars of a given size and distance, from a grid of colours. Lazy if any input is.
+
+        Each value is a number, a Quantity, an array, a table's column or a DataArray. Unlike in
+        `.dwp.interp`, plain arrays are one list of stars, such as an isochrone, along the dim `star`.
+
+        Args:
+            radius: In solar radii.
+            luminosity: In solar luminosities, in place of the radius.
+            distance: In pc. 10 gives absolute magnitudes.
+            parallax: In mas, in place of the distance.
+            bounds: As for `.dwp.interp`. `"nan"` also skips a star whose size or distance is not positive.
+            **parameters: The value along each axis. `ebv` left out means no reddening. An axis of one node
+                needs no value, and any other that is left out is kept.
+
+        Returns:
+            The apparent `magnitude`, with `color_index` and `bolometric_correction`, and the coordinates
+            `radius`, `luminosity` and `distance`.
+
+        Examples:
+            >>> import nemocube as nc
+            >>> colors = nc.open_grid("ck04-colors")
+            >>> sun = colors.colors.apparent(teff=5772, logg=4.44, mh=0, radius=1, distance=10)
+            >>> print(f"{sun.magnitude.sel(band='gaiadr3:G'):.2f} {sun.colors.index('G-Ks'):.2f}")
+            4.68 1.39
+        """
+        from .apparent import apparent
+
+        given = {"radius": radius, "luminosity": luminosity, "distance": distance, "parallax": parallax}
+        return self._apply(lambda source: apparent(source, parameters, given, bounds), "band")
+
+    def index(self, names: Any) -> Any:
+        """Colours by name, within a system or across two, of a grid or of stars. Lazy if the input is.
+
+        Args:
+            names: One or a list of: an index, such as `"uvby:c1"`, or any two bands, such as
+                `"gaiadr3:G-twomass:Ks"`. The system may be left out where a name has one meaning, or a usual
+                one: `"G-Ks"`, `"BP-RP"`, `"B-V"`, `"b-y"`, `"V-W1"`.
+
+        Returns:
+            A DataArray like `color_index`, with the full labels in `color`. Each band is on its own scale.
+
+        Examples:
+            >>> import nemocube as nc
+            >>> nc.open_grid("ck04-colors").colors.index(["G-Ks", "B-V"]).color.values
+            array(['gaiadr3:G-twomass:Ks', 'ubv:B-V'], dtype=object)
+        """
+        from .indices import index
+
+        if not isinstance(self._source, xr.DataTree):
+            return index(self._source, names)
+        return self._apply(lambda source: index(source, names).to_dataset(), "band", "color")
+
     def band_derivatives(self, systems: Any = None, *, bounds: str | None = None, **star: Any) -> Any:
         """d log F / d log Teff and d log F / d log g in each band, for mode identification.
 

@@ -25,6 +25,7 @@ BC_ATTRS = {
 
 # Attributes of a flux variable that still hold for its photometry.
 _INHERITED = (schema.SYNTHETIC, "history", "references", "subgrid", "convection", "layers")
+NOT_A_COLOUR = "not a colour"  # in an index's note
 _STAND_IN = "rests on a stand-in for the system's own curve"
 _UNDERSAMPLED = "the spectrum is sampled too coarsely for it"
 
@@ -63,6 +64,13 @@ def band_coords(channels: Mapping[str, Channel]) -> dict[str, xr.Variable]:
     }
 
 
+def _note(formula: Formula) -> str:
+    """An index whose coefficients do not add up to 0 changes with the star's distance."""
+    if abs(sum(formula.terms.values())) < 1e-9 or NOT_A_COLOUR in formula.note:
+        return formula.note
+    return f"{formula.note} This is {NOT_A_COLOUR}: it changes with distance.".lstrip()
+
+
 def color_coords(formulas: Mapping[str, Formula], channels: Mapping[str, Channel]) -> dict[str, xr.Variable]:
     """Labels, zero points and flags of the indices. An index has every flag of its bands."""
     every = formulas.values()
@@ -76,7 +84,7 @@ def color_coords(formulas: Mapping[str, Formula], channels: Mapping[str, Channel
         ),
         "color_stand_in": _column("color", stand_in, bool, _STAND_IN),
         "color_undersampled": _column("color", undersampled, bool, _UNDERSAMPLED),
-        "color_note": _column("color", (one.note for one in every), object, "what to know before using it"),
+        "color_note": _column("color", map(_note, every), object, "what to know before using it"),
     }
 
 

@@ -21,6 +21,8 @@ NEAR_V = 35.0  # nm
 TIED = ", tied by "  # in a band's `band_zero_point`, before the name of its index
 # Bands that tying moves by under 0.01 mag, which is less than the error of their zero points.
 _HARMLESS = ("cousins:", "jhkcit:", "rijkl:", "ubv:B", "uvby:b", "delta_a:b")
+# Systems whose indices cannot be turned into magnitudes: they are logarithms, or have no zero point.
+_ONLY_INDICES = ("walraven:", "ddo:", "hbeta:")
 
 
 def _as_observers_read_it(system: System, name: str) -> Mapping[str, float]:
@@ -87,6 +89,11 @@ def warn_if_untied(cube: xr.Dataset, labels: Iterable[str]) -> None:
         return
     scales = dict(zip(cube["band"].values, cube["band_zero_point"].values, strict=True))
     on_vega = [label for label in labels if str(scales[label]).startswith("Vega = ")]
+    if without := [label for label in on_vega if label.startswith(_ONLY_INDICES)]:
+        warn(
+            f"The magnitudes in {', '.join(without)} give Vega 0, which is no scale that observers use. "
+            "In these systems, compare observations with the indices in color_index."
+        )
     names = {label.partition(":")[0] for label in on_vega} & set(catalog_names())
     systems = resolve(sorted(names)) if names else []
     tied = {f"{system.name}:{band}" for system in systems for band, _ in _steps(system)}

@@ -1,0 +1,163 @@
+"""Apparent magnitudes of stars with a known size and distance: the surface magnitude plus 5 log10(d / R)."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import schema, status
+from ..array_types import Floats
+from ..dwp.stars import STAR, as_labelled, is_column
+from ..errors import InputError
+from .indices import as_photometry
+from .metadata import NOT_A_COLOUR, labelled
+
+# The IAU's values: Resolution B2 of 2015 for the parsec, and B3 for the Sun.
+PARSEC_IN_SOLAR_RADII = 648_000 / np.pi * 149_597_870.7 / 695_700
+SOLAR_TEFF = 5772.0
+# What a star's size and distance may be given as, with the units of plain numbers.
+UNITS = {"radius": "solRad", "luminosity": "solLum", "distance": "pc", "parallax": "mas"}
+_HINTS = {
+    "luminosity": " It is in solar units, not their logarithm.",
+    "parallax": " Give a distance instead.",
+}
+_LARGEST = {"radius": 1e4, "luminosity": 1e9}  # far beyond any star: such numbers are in other units
+_APPARENT = "apparent magnitude"
+
+
+def _surface_magnitudes(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The grid's photometry, with the flags of its models."""
+    cube = as_photometry(source)
+    if "magnitude" not in cube or "teff" not in cube.coords or "derivative" in cube["magnitude"].attrs:
+        raise InputError(
+            "apparent() needs the variable magnitude of models with a teff. Call it on a result of "
+            '.colors.synthesize(), or on nc.open_grid("ck04-colors").'
+        )
+    if str(cube["magnitude"].attrs.get("long_name")).startswith(_APPARENT):
+        raise InputError("These magnitudes are at a distance already. Call apparent() on the grid itself.")
+    kept = ("magnitude", "color_index", "bolometric_correction", *status.flag_names(cube))
+    return cube[[name for name in cube.data_vars if name in kept]]
+
+
+def _one_of(given: Mapping[str, Any], first: str, second: str, remedy: str = "") -> str:
+    names = [name for name in (first, second) if given[name] is not None]
+    if len(names) != 1:
+        raise InputError(
+            f"Give either the {first}, in {UNITS[first]}, or the {second}, in {UNITS[second]}"
+            + (", not both." if names else f".{remedy}")
+        )
+    return names[0]
+
+
+def _as_stars(values: Mapping[Hashable, Any], units: Mapping[Hashable, Any]) -> dict[Hashable, xr.DataArray]:
+    """Each value with its dims. Arrays without names for their dims are one list of stars."""
+    stars = {name: xr.DataArray(as_labelled(name, value, units[name])) for name, value in values.items()}
+    bare = [
+        name
+        for name, value in values.items()
+        if stars[name].dims == (name,) and not hasattr(value, "dims") and not is_column(value)
+    ]
+    dims = list({dim for name in stars if name not in bare for dim in stars[name].dims}) or [STAR]
+    if bare and len(dims) > 1:
+        raise InputError(
+            f"{bare[0]} could run along any of {sorted(map(str, dims))}. Pass it as a DataArray."
+        )
+    stars |= {name: stars[name].rename({name: dims[0]}) for name in bare}
+    try:
+        xr.align(*stars.values(), join="exact", copy=False)
+    except ValueError as error:
+        lengths = ", ".join(f"{name} has {star.size}" for name, star in stars.items() if star.ndim)
+        raise InputError(
+            f"The stars differ in number or in their labels: {lengths}. Give each parameter one value, or "
+            "one for each star, best from one table."
+        ) from error
+    return stars
+
+
+def _checked(values: Floats, name: str, bounds: str) -> Floats:
+    """NaN passes. A value that no star can have is an error, or NaN if `bounds` asks for that."""
+    wrong = (values <= 0) | (values >= _LARGEST.get(name, np.inf))
+    if wrong.any() and bounds != "nan":
+        value = values[wrong].flat[0]
+        remedy = _HINTS.get(name, "") if value <= 0 else " Pass other units as an astropy Quantity."
+        raise InputError(
+            f'No star has {name}={value:g} {UNITS[name]}.{remedy} Pass bounds="nan" to skip such stars.'
+        )
+    return np.where(wrong, np.nan, values)
+
+
+def _positive(name: str, star: xr.DataArray, bounds: str) -> xr.Variable:
+    check = partial(_checked, name=name, bounds=bounds)
+    values = star.variable.to_base_variable().astype(np.float64)
+    return xr.apply_ufunc(check, values, dask="parallelized", output_dtypes=[float], keep_attrs=False)
+
+
+def _with_defaults(cube: xr.Dataset, parameters: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """The parameters, with the node of each axis that has only one, and with no reddening unless given."""
+    axes = [axis for axis in (*schema.axes_of(cube), "ebv") if axis in cube.dims]
+    defaults: dict[Hashable, Any] = {axis: cube[axis].item() for axis in axes if cube.sizes[axis] == 1}
+    if "ebv" in axes and "ebv" not in defaults:
+        defaults["ebv"] = 0.0
+    return defaults | dict(parameters)
+
+
+def _check_no_dust(ebv: xr.DataArray) -> None:
+    if ebv.chunks is not None or (ebv != 0).any():
+        raise InputError(
+            "This grid is not reddened. Leave out ebv, or synthesize it with, say, ebv=[0, 0.25, 0.5, 1]."
+        )
+
+
+def _at_surface(cube: xr.Dataset, stars: Mapping[Hashable, xr.DataArray], bounds: str) -> xr.Dataset:
+    """The stars' photometry, less those indices that would change with the distance."""
+    result = cube.dwp.interp(stars, bounds=bounds) if stars else cube
+    if "color_note" in result.coords and "color" in result.dims:
+        return result.isel(color=[NOT_A_COLOUR not in str(note) for note in result["color_note"].values])
+    return result
+
+
+def apparent(
+    source: xr.Dataset | xr.DataArray,
+    parameters: Mapping[Hashable, Any],
+    given: Mapping[str, Any],
+    bounds: str,
+) -> xr.Dataset:
+    """The work behind `.colors.apparent`. `given` has a value, or None, for each key of UNITS."""
+    cube = _surface_magnitudes(source)
+    size = _one_of(given, "radius", "luminosity")
+    remoteness = _one_of(given, "distance", "parallax", " For absolute magnitudes, pass distance=10.")
+    parameters = _with_defaults(cube, parameters)
+    units = {name: cube[name].attrs.get("units") if name in cube.coords else None for name in parameters}
+    units["ebv"] = units.get("ebv") or "mag"
+    stars = _as_stars({**parameters, size: given[size], remoteness: given[remoteness]}, {**units, **UNITS})
+    if "ebv" in stars and "ebv" not in cube.coords:
+        _check_no_dust(stars.pop("ebv"))
+    own = {name: stars.pop(name) for name in (size, remoteness)}
+    surface = _at_surface(cube, stars, bounds)
+    try:
+        xr.align(surface, *own.values(), join="exact", copy=False)
+    except ValueError as error:
+        raise InputError(
+            f"The {size} and the {remoteness} do not match the stars, whose dims are "
+            f"{dict(surface['magnitude'].sizes)}. Give one value, or a DataArray along those dims."
+        ) from error
+
+    values = {name: _positive(name, star, bounds) for name, star in own.items()}
+    distance = values["distance"] if remoteness == "distance" else 1000 / values["parallax"]
+    surface_brightness = (surface["teff"].variable.to_base_variable() / SOLAR_TEFF) ** 4
+    radius = values["radius"] if size == "radius" else (values["luminosity"] / surface_brightness) ** 0.5
+    luminosity = values.get("luminosity", radius**2 * surface_brightness)
+    magnitude = 5 * np.log10(PARSEC_IN_SOLAR_RADII * distance / radius) + surface["magnitude"].variable
+    magnitude = magnitude.transpose(..., "band", missing_dims="ignore")
+
+    marks = {**surface.attrs, **surface["magnitude"].attrs}
+    result = surface.assign(magnitude=labelled(magnitude, {"long_name": _APPARENT, "units": "mag"}, marks))
+    coords = {
+        k: v.variable for star in own.values() for k, v in star.coords.items() if k not in result.variables
+    }
+    for name, value in {"radius": radius, "luminosity": luminosity, "distance": distance}.items():
+        coords[name] = xr.Variable(value.dims, value.data, {"long_name": name, "units": UNITS[name]})
+    history = f"apparent magnitudes, from the {size} and the {remoteness}"
+    return result.assign_coords(coords).assign_attrs(schema.with_history(result.attrs, history))

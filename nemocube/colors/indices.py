@@ -1,0 +1,155 @@
+"""Colours by name: an index that the grid holds, or the difference of any two of its bands, such as G-Ks."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from .metadata import COLOR_ATTRS, labelled
+from .tied import warn_if_untied
+
+# What a band's name usually means where several systems have it. R, I, K, g, r and the like have no usual
+# meaning, and need their system.
+USUAL_BANDS = {
+    **{name: f"ubv:{name}" for name in ("U", "B", "V")},
+    **{name: f"twomass:{name}" for name in ("J", "H", "Ks")},
+    **{name: f"uvby:{name}" for name in ("v", "b")},
+    **{name: f"gaiadr3:{name}" for name in ("G", "BP", "RP")},
+    "Rc": "cousins:R",
+    "Ic": "cousins:I",
+}
+
+
+def _system(label: str) -> str:
+    return label.partition(":")[0]
+
+
+def _named(name: str, labels: Sequence[str]) -> list[str]:
+    """The labels that have this name, with or without their system."""
+    return [label for label in labels if name in (label, label.partition(":")[2])]
+
+
+def find_band(name: str, bands: Sequence[str]) -> str:
+    """The label of a band, from that label or from its name alone.
+
+    >>> find_band("G", ["geneva:G", "gaiadr3:G"])
+    'gaiadr3:G'
+    """
+    if USUAL_BANDS.get(name) in bands:
+        return USUAL_BANDS[name]
+    found = _named(name, bands)
+    if len(found) > 1:
+        raise InputError(f"The band {name} could be {' or '.join(found)}. Write its system too.")
+    if not found:
+        close = [label for label in bands if label.lower().endswith(f":{name.lower()}")]
+        close = close or difflib.get_close_matches(name, bands)
+        hint = f"Did you mean {' or '.join(close)}?" if close else "Its bands are in the coordinate band."
+        raise InputError(f"The grid has no band {name!r}. {hint}")
+    return found[0]
+
+
+def _two_bands(name: str, bands: Sequence[str]) -> tuple[str, str]:
+    """The bands of a colour. A system that has both goes before two systems that have one each."""
+    parts = name.split("-")
+    splits = [("-".join(parts[:i]), "-".join(parts[i:])) for i in range(1, len(parts))]
+    first, second = max(splits, key=lambda pair: sum(bool(_named(part, bands)) for part in pair))
+    usual = [USUAL_BANDS[part] for part in (first, second) if USUAL_BANDS.get(part) in bands]
+    pairs = [(a, b) for a in _named(first, bands) for b in _named(second, bands) if _system(a) == _system(b)]
+    if len(pairs) > 1:
+        pairs = [pair for pair in pairs if set(pair) & set(usual)] or pairs
+    if len(usual) == 2 or not pairs:
+        return find_band(first, bands), find_band(second, bands)
+    if len(pairs) > 1:
+        choices = " or ".join(_label(*pair) for pair in pairs)
+        raise InputError(f"The colour {name} could be {choices}. Write its system too.")
+    return pairs[0]
+
+
+def _label(first: str, second: str) -> str:
+    return f"{first}-{second.removeprefix(_system(first) + ':')}"
+
+
+def find_color(name: Any, colors: Sequence[str], bands: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """A colour's full label, and its two bands unless it is one of `colors`."""
+    if not isinstance(name, str):
+        raise InputError(f'{name!r} is no name of a colour. Pass one such as "G-Ks", or a list of them.')
+    name = name.strip().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-").replace(" - ", "-")
+    if name in colors:
+        return name, ()
+    stored = _named(name, colors)
+    if "-" in name and bands:
+        try:
+            pair = _two_bands(name, bands)
+        except InputError:
+            if len(stored) != 1:  # or else it is an index whose halves are no bands, such as u0-b
+                raise
+        else:
+            label = _label(*pair)
+            return label, () if label in colors else pair
+    if len(stored) > 1:
+        raise InputError(f"The colour {name} could be {' or '.join(stored)}. Write its system too.")
+    if not stored:
+        close = difflib.get_close_matches(name, colors)
+        hint = f"Did you mean {' or '.join(close)}?" if close else 'Name an index, or two bands as in "G-Ks".'
+        raise InputError(f"There is no index {name!r}. {hint}")
+    return stored[0], ()
+
+
+def as_photometry(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A Dataset that has `magnitude`, `color_index` or both."""
+    if isinstance(source, xr.DataArray):
+        by_dim = "color_index" if "color" in source.coords else "magnitude"
+        source = source.to_dataset(name=source.name if source.name == "bolometric_correction" else by_dim)
+    if "band" not in source.coords and "color" not in source.coords:
+        raise InputError(
+            "There are no magnitudes or indices here. Make them from spectra with .colors.synthesize(), "
+            'or use nc.open_grid("ck04-colors").'
+        )
+    return source
+
+
+def _difference(cube: xr.Dataset, label: str, pair: tuple[str, ...]) -> xr.DataArray:
+    """One magnitude minus another, with the labels that an index has."""
+    both = cube["magnitude"].sel(band=list(pair))
+    warn_if_untied(cube, pair)
+    coords: dict[str, Any] = {"color": label, "color_note": ""}
+    if "band_zero_point" in both.coords:
+        coords["color_zero_point"] = "; ".join(dict.fromkeys(both["band_zero_point"].values))
+    for flag in ("stand_in", "undersampled"):
+        if f"band_{flag}" in both.coords:
+            coords[f"color_{flag}"] = both[f"band_{flag}"].values.any()
+    return (both.isel(band=0, drop=True) - both.isel(band=1, drop=True)).assign_coords(coords)
+
+
+def index(source: xr.Dataset | xr.DataArray, names: Any) -> xr.DataArray:
+    """The work behind `.colors.index`."""
+    cube = as_photometry(source)
+    colors, bands = (
+        cube[dim].values.tolist() if name in cube and dim in cube.dims else []
+        for name, dim in (("color_index", "color"), ("magnitude", "band"))
+    )
+    is_one = isinstance(names, str) or not np.iterable(names)
+    found = dict(find_color(name, colors, bands) for name in ([names] if is_one else names))
+    if not found:
+        raise InputError('The list of colours is empty. Name one, such as "G-Ks".')
+    arrays = [
+        _difference(cube, label, pair) if pair else cube["color_index"].sel(color=label)
+        for label, pair in found.items()
+    ]
+    described = [name for name in arrays[0].coords if str(name).startswith("color")]
+    described = [name for name in described if all(name in array.coords for array in arrays)]
+    coords = {
+        name: coord.variable for name, coord in arrays[0].coords.items() if not str(name).startswith("color")
+    }
+    for name in described:
+        values = [array[name].item() for array in arrays]
+        coords[name] = xr.Variable("color", np.array(values, object if isinstance(values[0], str) else None))
+    stacked = xr.Variable.concat([array.variable for array in arrays], "color").transpose(..., "color")
+    if stacked.chunks is not None:
+        stacked = stacked.chunk({"color": -1})
+    marks = {**cube.attrs, **cube["magnitude" if bands else "color_index"].attrs}
+    result = xr.DataArray(labelled(stacked, COLOR_ATTRS, marks), coords, name="color_index")
+    return result.isel(color=0) if is_one else result
