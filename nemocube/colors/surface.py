@@ -31,6 +31,7 @@ COOL = 4000.0  # K
 COOL_BRIGHTEST = 5.0
 # A brown dwarf, or an ultraviolet band, can be nearly dark. Then only a flux scaled to a distance shows.
 WIDE_TOLERANCE = 1e8
+BROWN_DWARF = 2000.0  # K. Below it the optical may also outshine the black body: 8,600 times at 800 K.
 # Dust dims by at most this many times the slope that it gives the spectrum against ln(wavelength).
 DIMMING_PER_SLOPE = 1.5
 # With no integral to settle it, an optical ratio beyond these is warned of: a factor of 2 mostly leads there.
@@ -135,7 +136,9 @@ def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tup
     slope = _median(np.diff(in_windows) / np.diff(np.log(pivots[optical])))
     dust = DIMMING_PER_SLOPE * np.fmax(slope, 0)
     cool = teff < COOL
-    brightest = np.select([only_band, cool], [WIDE_TOLERANCE, COOL_BRIGHTEST], TOLERANCE)
+    brightest = np.select(
+        [only_band | (teff < BROWN_DWARF), cool], [WIDE_TOLERANCE, COOL_BRIGHTEST], TOLERANCE
+    )
     faintest = np.where(only_band | cool, WIDE_TOLERANCE, TOLERANCE)
     wrong = (excess > np.log10(brightest)) | (excess < -np.log10(faintest) - dust)
     unusual = (excess > np.log10(USUAL[1])) | (excess < np.log10(USUAL[0]) - dust)

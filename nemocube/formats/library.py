@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import xarray as xr
+
 from .. import schema
 from ..errors import InputError
 from .entry import Entry
@@ -30,6 +32,16 @@ class Library(Family):
             if name not in schema.AXES and not is_asked_for and not _is_axis(entries, name, options):
                 entries = [_as_property(entry, name) for entry in entries]
         return entries
+
+    def describe(self, cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> dict[str, Any]:
+        """A doubt about air or vacuum concerns the whole library, so it is told once."""
+        doubts = {message: where for where, kind, message in report.notes if kind == "medium"}
+        report.notes[:] = [note for note in report.notes if note[1] != "medium"]
+        for message, where in doubts.items():
+            report.warnings.append(
+                f'{where}: {message}. Check a line, and if need be set cube.wavelength.attrs["medium"].'
+            )
+        return {}
 
 
 def _with_alpha(entry: Entry) -> Entry:

@@ -94,7 +94,7 @@ def _header_wavelengths(header: dict[str, Any], size: int) -> tuple[Floats, tupl
     if kind in ("AWAV-LOG", "WAVE-LOG") and steps.min() > 4.6 and steps.max() < 20:
         return np.exp(steps) / 10, ()
     if kind in ("AWAV", "WAVE") and steps.min() > 100:
-        message = "its wavelengths are taken to be in vacuum like the library's others; check them on a line"
+        message = "the header says air, but vacuum is assumed, as at R = 10,000 where it says the same"
         return steps / 10, (Note("medium", message),) if kind == "AWAV" else ()
     raise Damaged(f"CTYPE1={kind!r}, CRVAL1 and CDELT1 give neither Angstrom nor their natural logarithm")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..array_types import Floats
-from .model import Damaged, Model
+from .model import Damaged, Model, Note
 from .sampling import Companion, Sampling, block_means, sampling_of
 
 MAX_SAMPLES = 50_000_000
@@ -28,6 +28,9 @@ def spectrum_model(nm: Floats, flux: Floats, parameters: Mapping[str, float], **
         nm, flux = _rising(nm[nm > 0], flux[nm > 0])
     integral = float((flux[1:] + flux[:-1]) @ np.diff(nm)) / 2
     fields["sampling"] = sampling_of(nm, integral)
+    if flux.min() < 0:
+        negative = Note("flux", f"its flux is negative at {nm[flux.argmin()]:g} nm; kept as it is")
+        fields["notes"] = (*fields.get("notes", ()), negative)
     return Model("flux", 0, dict(parameters), (), np.stack([nm, flux]), **fields)
 
 

@@ -81,7 +81,7 @@ def _read_votable(file: File, wanted: Wanted) -> Iterator[Model]:
         raise Damaged("the VOTable has no rows as TABLEDATA, the form that SVO serves; it may be cut short")
     tags = _tags(header, "PARAM")
     stated = [(tag.get("NAME", ""), tag.get("VALUE", "")) for tag in tags if _is_parameter(tag)]
-    title = next((tag.get("VALUE", "") for tag in tags if tag.get("NAME") == "COLLECTION"), "")
+    title = next((tag.get("VALUE", "") for tag in tags if tag.get("NAME", "").endswith("COLLECTION")), "")
     columns = [(tag.get("NAME", ""), tag.get("UNIT", "")) for tag in _tags(header, "FIELD")]
     _check_columns(columns)
     yield _model(title, stated, columns, _table_columns(file.text()))
@@ -134,14 +134,19 @@ def _parameters(stated: list[tuple[str, str]]) -> dict[str, float]:
     return parameters
 
 
+def _svo_index(angstrom: Floats) -> Floats:
+    """The refractive index by which SVO divides vacuum wavelengths."""
+    return 1 + 2.735182e-4 + 131.4182 / angstrom**2 + 2.76249e8 / angstrom**4
+
+
 def _ultraviolet_in_vacuum(angstrom: Floats, flux: Floats) -> tuple[Floats, Floats]:
     """Undo SVO's conversion to air below 2000 Angstrom, where everyone else gives vacuum wavelengths.
 
-    SVO applies this formula throughout, which moves Lyman alpha by 0.6 Angstrom and turns 10 into 0.
+    SVO applies its formula throughout, which moves Lyman alpha by 0.6 Angstrom and turns 10 into 0.
     The samples of the 0.65 Angstrom in which the two scales overlap are dropped.
     """
     vacuum = np.geomspace(1, 2010, 100_000)
-    in_air = vacuum / (1 + 2.735182e-4 + 131.4182 / vacuum**2 + 2.76249e8 / vacuum**4)
+    in_air = vacuum / _svo_index(vacuum)
     short = (angstrom > 0) & (angstrom < _SHORTEST_IN_AIR)
     restored = np.where(short, np.interp(angstrom, in_air, vacuum).round(4), angstrom)
     kept = ~short | (restored < _SHORTEST_IN_AIR - 0.01)
@@ -149,8 +154,16 @@ def _ultraviolet_in_vacuum(angstrom: Floats, flux: Floats) -> tuple[Floats, Floa
 
 
 def _is_round(angstrom: Floats) -> bool:
-    """Whether most wavelengths are multiples of 0.05 Angstrom, as no converted ones are."""
-    return bool(2 * np.count_nonzero(np.abs(angstrom * 20 - np.rint(angstrom * 20)) < 1e-3) > angstrom.size)
+    """Whether most wavelengths are multiples of 0.05 Angstrom, as codes choose them, to six digits."""
+    return bool(angstrom.size and np.mean(np.abs(angstrom - np.rint(angstrom * 20) / 20) < 0.006) > 0.7)
+
+
+def _is_converted(angstrom: Floats, known_in_air: bool) -> bool:
+    """Whether SVO has turned the wavelengths from vacuum to air, which leaves them no longer round."""
+    optical = angstrom[(angstrom > 1000) & (angstrom < 10_000)]
+    if _is_round(optical):
+        return False
+    return known_in_air or (optical.size >= 100 and _is_round(optical * _svo_index(optical)))
 
 
 def _model(
@@ -165,11 +178,10 @@ def _model(
     known = next((facts for start, facts in _COLLECTIONS.items() if title.startswith(start)), None)
     reference, medium = known or (f"{title.partition(' ')[0]}, from SVO" if title else "", "air")
     notes: tuple[Note, ...] = ()
-    if known is None:
-        message = "it does not say whether its wavelengths are in air, which is assumed; check them on a line"
-        notes = (Note("medium", message),)
-    elif medium == "air" and not _is_round(angstrom):
+    if medium == "air" and _is_converted(angstrom, known is not None):
         angstrom, per_nm = _ultraviolet_in_vacuum(angstrom, per_nm)
+    elif known is None:
+        notes = (Note("medium", "SVO does not say whether the wavelengths are in air, which is assumed"),)
     parameters = _parameters(stated)
     return spectrum_model(angstrom / 10, per_nm, parameters, medium=medium, reference=reference, notes=notes)
 

@@ -60,14 +60,16 @@ def assemble(
     }
     size = 8 * math.prod(shape) * sum(math.prod(layout.sizes.values()) for layout in layouts.values())
     _check_size(tuple(axes), shape, size, len(entries))
+    dropped = not all(entry.model.values.size for entry in entries)
     if lazy is None:
-        lazy = size > 2 * scan.KEEP_BYTES or not all(entry.model.values.size for entry in entries)
+        lazy = size > 2 * scan.KEEP_BYTES or dropped
 
     cube = xr.Dataset(coords=schema.axis_coords(axes))
     present = {}
     for name, layout in layouts.items():
-        if lazy:
-            values = parse_blocks.lazy(groups[name], indices[members[name]], shape, layout, formats)
+        if lazy or dropped:
+            blocks = parse_blocks.lazy(groups[name], indices[members[name]], shape, layout, formats)
+            values = blocks if lazy else blocks.compute()
         else:
             values = parse_blocks.in_memory(groups[name], indices[members[name]], shape, layout, family)
         attrs = layout.attrs | dict(groups[name][0].model.attrs)

@@ -23,6 +23,7 @@ from .archives import Source
 from .node_layout import Layout
 
 BLOCK_BYTES = 32 * 2**20
+_BLOCK_SAMPLES = 2**25  # that one block reads, where spectra are rebinned onto far fewer
 
 
 class Job(NamedTuple):
@@ -77,10 +78,11 @@ def _block_lengths(
     entries: Sequence[Entry], indices: NDArray[np.intp], shape: Sequence[int], model_bytes: int
 ) -> list[int]:
     """A block is a (Teff, log g) plane, and also spans the axes along which single files run."""
-    files = np.unique([entry.source.path for entry in entries], return_inverse=True)[1]
-    room = max(1, BLOCK_BYTES // model_bytes)
     if model_bytes >= 8 * schema.LONG_SPECTRUM:  # as they are stored, so that no chunk needs two blocks
         return schema.long_spectrum_chunks(shape)
+    files = np.unique([entry.source.path for entry in entries], return_inverse=True)[1]
+    samples = max(entry.model.sampling.size if entry.model.sampling else 1 for entry in entries)
+    room = max(1, min(BLOCK_BYTES // model_bytes, _BLOCK_SAMPLES // samples))
     lengths = [1] * len(shape)
     axes = range(len(shape))
     for axis in (*reversed(axes[:2]), *reversed(axes[2:])):

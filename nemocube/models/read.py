@@ -138,8 +138,9 @@ def read_grids(
 def look(paths: Paths, options: Options) -> scan.Scan:
     """Parse all files once. At least one holds a model."""
     files = archives.find(paths)
-    keep = math.inf if options.lazy is False else 0
-    if options.lazy is None and scan.is_small(files):
+    # Spectra that are to be rebinned may be far larger than their cube.
+    keep = math.inf if options.lazy is False and options.wavelength is None else 0
+    if not keep and not options.lazy and scan.is_small(files):
         keep = scan.KEEP_BYTES
     found = scan.scan(files, registry.formats(), keep, options.skip_broken)
     if not found.entries:
