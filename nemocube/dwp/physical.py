@@ -14,7 +14,9 @@ from ..parallel.threads import default_threads, run_all, slices
 from ..schema import CORE_QUANTITIES, UNPHYSICAL, read_small
 
 POSITIVE = CORE_QUANTITIES[:5]
-RISING = ("column_mass", "gas_pressure", "tau_5000")
+# These rise inward too, but pass through zero, so their steps are taken without the logarithm.
+SIGNED = ("depth_times_gravity",)
+RISING = ("column_mass", "gas_pressure", "tau_5000", *SIGNED)
 # Names of variables, and labels along `quantity`, whose values may be zero but never less.
 NEVER_NEGATIVE = (
     *POSITIVE,
@@ -40,6 +42,7 @@ class Rules:
     dims: tuple[Hashable, ...]
     positive: Ints
     rising: Ints
+    signed: tuple[int, ...] = ()  # the positions in `rising` of the SIGNED quantities
 
     def as_table(self, values: NDArray[Any]) -> NDArray[Any]:
         """A view that ends in (depth, quantity), also where one quantity was selected."""
@@ -64,8 +67,11 @@ class Rules:
 
     def rises(self, values: NDArray[Any]) -> Floats:
         """(..., depth - 1, rising quantity): the steps of the logarithm, NaN where it falls."""
+        profiles = self.as_table(values)[..., self.rising]
         with np.errstate(divide="ignore", invalid="ignore"):
-            steps = np.diff(np.log(self.as_table(values)[..., self.rising], dtype=np.float64), axis=-2)
+            levels = np.log(profiles, dtype=np.float64)
+            levels[..., list(self.signed)] = profiles[..., list(self.signed)]
+            steps = np.diff(levels, axis=-2)
         return np.where((steps >= 0) & (steps < np.inf), steps, np.nan)
 
     def straighten(self, values: Floats, rises: Floats) -> None:
@@ -82,8 +88,12 @@ class Rules:
             ends = [0, *np.flatnonzero(np.isnan(steps)) + 1, len(profile)]
             for start, stop in itertools.pairwise(ends):
                 part = profile[start:stop]
-                if (np.diff(part) <= 0).any() and (part > 0).all():
-                    least = np.cumsum([0, *_LEAST_RISE * steps[start : stop - 1]])
+                if not (np.diff(part) <= 0).any():
+                    continue
+                least = np.cumsum([0, *_LEAST_RISE * steps[start : stop - 1]])
+                if q in self.signed:
+                    part[:] = isotonic_regression(part - least).x + least
+                elif (part > 0).all():
                     excess = np.log(part) - least
                     part *= np.exp(isotonic_regression(excess).x - excess)
 
@@ -103,7 +113,8 @@ def rules_for(cube: xr.Dataset | xr.DataArray, variable: xr.Variable) -> Rules |
     positive, rising = (
         [i for i, q in enumerate(labels) if q in own] for own in (POSITIVE, RISING * downward)
     )
-    return Rules(("depth", *quantity.dims), np.array(positive, np.intp), np.array(rising, np.intp))
+    signed = tuple(place for place, i in enumerate(rising) if labels[i] in SIGNED)
+    return Rules(("depth", *quantity.dims), np.array(positive, np.intp), np.array(rising, np.intp), signed)
 
 
 def never_negative(cube: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Bools:
