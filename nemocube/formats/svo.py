@@ -70,8 +70,17 @@ def _read_text(file: File, wanted: Wanted) -> Iterator[Model]:
     before = _PARAMETER.split(header, 1)[0].strip().rpartition("\n")[2]
     columns = _COLUMN.findall(header)
     _check_columns(columns)
-    values = number_columns(file.text(), _ROW, "a wavelength and a flux")
+    values = number_columns(_one_spectrum(file.text(), len(header)), _ROW, "a wavelength and a flux")
     yield _model(before.strip('#" \t,;'), _PARAMETER.findall(header), columns, values)
+
+
+def _one_spectrum(pieces: Iterable[str], header_length: int) -> Iterator[str]:
+    """The pieces of a text, unless a second header shows that files were joined."""
+    for piece in pieces:
+        if piece.find("TEFF", header_length) >= 0:
+            raise Damaged("the file holds more than one spectrum; give each a file of its own")
+        header_length = 0
+        yield piece
 
 
 def _read_votable(file: File, wanted: Wanted) -> Iterator[Model]:
