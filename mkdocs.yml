@@ -13,6 +13,7 @@ nav:
       - public-grids.md
       - gaps.md
       - write-models.md
+      - real-colors.md
       - photometry.md
       - fit.md
       - mode-identification.md

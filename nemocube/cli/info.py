@@ -49,6 +49,7 @@ def _describe(heading: str, grid: xr.Dataset, full: bool) -> None:
     scalars = [(name, coord) for name, coord in grid.coords.items() if not coord.ndim]
     section("At", [(name, f"{coord.values} {coord.attrs.get('units', '')}") for name, coord in scalars])
     section("Variables", [_variable(variable) for variable in grid.data_vars.values()])
+    section("Photometry", _systems(grid))
     for name in status.flag_names(grid):
         role = status.role_of(name)
         if role == "status":
@@ -64,6 +65,20 @@ def _axis(grid: xr.Dataset, dim: str) -> tuple[str, int, str]:
         return dim, grid.sizes[dim], ""
     units = f" [{grid[name].attrs['units']}]" if grid[name].attrs.get("units") else ""
     return dim, grid.sizes[dim], f"{name} " * (name != dim) + nodes(grid[name].values) + units
+
+
+def _systems(grid: xr.Dataset) -> list[tuple[str, str]]:
+    """The bands and the indices of each system, for labels such as `uvby:b-y`."""
+    names: dict[str, dict[str, list[str]]] = {}
+    for dim, kind in (("band", "bands"), ("color", "indices")):
+        for label in grid.indexes.get(dim, ()):
+            system, _, name = str(label).partition(":")
+            if name:
+                names.setdefault(system, {}).setdefault(kind, []).append(name)
+    return [
+        (system, "; ".join(f"{kind} {' '.join(own)}" for kind, own in kinds.items()))
+        for system, kinds in names.items()
+    ]
 
 
 def _variable(variable: xr.DataArray) -> tuple[Any, ...]:
