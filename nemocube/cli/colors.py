@@ -1,6 +1,7 @@
 """`nemocube colors`: synthetic photometry of a grid, or of stars within it."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import click
 import dask
@@ -11,11 +12,9 @@ from .. import progress, schema
 from ..colors.listing import systems_table
 from ..errors import InputError
 from ..store.open import open_grid
+from ..tables.wanted import parameter
 from . import axis_options, options, photometry, star_options, terminal
-from .star_options import Stars
-
-if TYPE_CHECKING:
-    from ..tables.star_table import StarTable
+from .star_file import Results
 
 
 @click.command("colors", cls=axis_options.CommandWithAxes)
@@ -42,6 +41,8 @@ if TYPE_CHECKING:
 def command(
     store: str | None,
     table: str | None,
+    column: tuple[str, ...],
+    bounds: str | None,
     systems: tuple[str, ...],
     ebv: str | None,
     errors: bool,
@@ -58,13 +59,15 @@ def command(
     if store is None:
         if axis_options.any_given():
             raise click.UsageError("A value along an axis needs a STORE.")
+        if typed := options.typed():
+            raise click.UsageError(f"{typed[0]} needs a STORE. Without one, the command lists the systems.")
         terminal.table("Photometric systems", systems_table())
         return
     star_options.check_free(output, overwrite)
     given = {axis: how.pop(axis) for axis in schema.AXES}
-    listed = star_options.read_table(table)
+    stars = star_options.open_table(table, column)
     one_star = axis_options.any_given() or any(value is not None for value in given.values())
-    whole = listed is None and not one_star
+    whole = stars is None and not one_star
     values = [star_options.number("--ebv", text) for text in ebv.split(",")] if ebv else []
     if whole != star_options.is_store(output) or (len(values) > 1 and not whole):
         raise InputError(
@@ -73,25 +76,19 @@ def command(
         )
     cube = open_grid(store, subgrid=subgrid)
     given |= axis_options.further_axes(cube)
-    reddening = _reddening(values, listed)
-    if "flux" not in cube and "ebv" not in cube.dims and reddening is not None:
-        stored = cube["ebv"].values if "ebv" in cube.coords else 0.0
-        if np.all(np.asarray(reddening) == stored):
-            reddening = None  # the stored colours have the E(B-V) that is asked for
-        elif np.any(stored):
-            raise InputError(
-                f"This store's colours were reddened by E(B-V)={stored}, and it has no fluxes to redden "
-                "anew. Ask for that E(B-V), or use a store of fluxes."
-            )
-    colours = photometry.colour_cube(cube, photometry.system_names(systems), ebv=reddening, **how)
+    reddening: Any = values[0] if len(values) == 1 else values or None
+    if stars is not None:
+        names = [axis for axis in star_options.axes_to_read(cube, given) if axis != "ebv"]
+        stars.match([parameter(name) for name in names + ["ebv"] * (not values)], photometry.rv_of(cube, how))
+        if "ebv" in stars.found and "ebv" not in cube.dims:
+            reddening = photometry.ebv_nodes(stars.span("ebv"))
+    colours = photometry.colour_cube(
+        cube, photometry.system_names(systems), ebv=_to_redden(cube, reddening), **how
+    )
+    if how["magnitudes"] and "magnitude" not in colours:
+        raise InputError("This store has neither magnitudes nor fluxes. Leave out --magnitudes.")
     if whole:
-        from ..store.save import save_grid
-
-        with progress.computing("Synthesising"):
-            save_grid(colours, str(output), overwrite=overwrite)
-        for line in photometry.remarks(colours):
-            click.echo(line)
-        click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
+        _save(colours, cube, str(output), overwrite)
         return
     if values:
         given["ebv"] = values[0]
@@ -99,27 +96,66 @@ def command(
             colours = colours.drop_vars("ebv", errors="ignore").expand_dims(ebv=values)
     if not how["magnitudes"] and colours.sizes.get("color"):
         colours = colours.drop_dims("band", errors="ignore")
-    _tabulate(colours, Stars.of(colours, given, listed), errors, output, overwrite)
+    shared = star_options.shared_values(colours, given, stars)
+    comments = photometry.remarks(colours)
+    if stars is None:
+        with progress.computing("Synthesising"):
+            columns, result = _columns(colours, shared, bounds or "raise", errors)
+        columns["note"] = star_options.note_of_one(colours, shared, result, bounds)
+        star_options.write_table(None, shared | columns, colours, output, overwrite, comments, store)
+        return
+    width = (colours.sizes.get("color", 0) + 2 * colours.sizes.get("band", 0)) * (1 + errors)
+    with Results(stars, colours, store, output, overwrite, comments) as results:
+        for batch in stars.batches("Synthesising", new_columns=width):
+            colours = star_options.loaded_for(batch, colours)
+            where, usable = star_options.place(colours, shared, batch, bounds)
+            columns, result = _columns(colours, where, star_options.interp_bounds(bounds), errors)
+            for text, marked in star_options.marks(result).items():
+                batch.note(marked & usable, text)
+            results.write(batch, shared | columns, usable)
 
 
-def _reddening(values: list[float], table: "StarTable | None") -> Any:
-    """The E(B-V) to synthesise at: those of --ebv, or else nodes that span the table's column, or None."""
-    if values:
-        return values[0] if len(values) == 1 else values
-    per_star = None if table is None else table.numbers("ebv")
-    return None if per_star is None else photometry.ebv_nodes(per_star)
+def _to_redden(cube: xr.Dataset, reddening: Any) -> Any:
+    """The E(B-V) to synthesise at, or None if the store's colours have the one that is asked for."""
+    if "flux" in cube or "ebv" in cube.dims or reddening is None:
+        return reddening
+    stored = cube["ebv"].values if "ebv" in cube.coords else 0.0
+    if np.all(np.asarray(reddening) == stored):
+        return None
+    if np.any(stored):
+        raise InputError(
+            f"This store's colours were reddened by E(B-V)={stored}, and it has no fluxes to redden "
+            "anew. Ask for that E(B-V), or use a store of fluxes."
+        )
+    return reddening
 
 
-def _tabulate(colours: xr.Dataset, chosen: Stars, errors: bool, output: str | None, overwrite: bool) -> None:
-    results = [colours.dwp.interp(chosen.parameters, bounds=chosen.bounds)]
-    if errors:
-        results.append(colours.dwp.error(chosen.parameters, bounds=chosen.bounds))
+def _save(colours: xr.Dataset, cube: xr.Dataset, output: str, overwrite: bool) -> None:
+    from ..store.save import save_grid
+
+    options.refuse(["errors", "bounds"], "is for stars, not for the whole grid. Give stars, or leave it out.")
+    if "ebv" in cube.dims and "flux" not in cube:
+        options.refuse(
+            ["ebv"], "cannot change this store's axis of E(B-V). Give stars, or a store of fluxes."
+        )
     with progress.computing("Synthesising"):
-        results = list(dask.compute(*results))
+        save_grid(colours, output, overwrite=overwrite)
+    for line in photometry.remarks(colours):
+        click.echo(line)
+    click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
+
+
+def _columns(
+    colours: xr.Dataset, where: Mapping[str, Any], bounds: Any, errors: bool
+) -> tuple[dict[str, Any], xr.Dataset]:
+    """The table's columns at these stars, and the interpolated cube that they come from."""
+    results = [colours.dwp.interp(where, bounds=bounds)]
+    if errors:
+        results.append(colours.dwp.error(where, bounds=bounds))
+    results = list(dask.compute(*results))
     columns: dict[str, Any] = {}
     for name, kind in (("color_index", ""), ("magnitude", ""), ("bolometric_correction", "_bc")):
         for result, ending in zip(results, ("", "_error"), strict=False):
             if name in result:
                 columns |= star_options.by_label(result[name].round(5), kind + ending)
-    columns["note"] = chosen.notes(colours, results[0])
-    chosen.write(columns, colours, output, overwrite, photometry.remarks(colours))
+    return columns, results[0]

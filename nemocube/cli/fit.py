@@ -1,27 +1,35 @@
 """`nemocube fit`: stellar parameters from a table of colour indices."""
 
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import Any
 
 import click
 import numpy as np
 import xarray as xr
 
-from .. import progress, schema
-from ..errors import InputError
+from .. import progress
+from ..errors import InputError, NemocubeWarning
 from ..store.open import open_grid
+from ..tables import wanted
 from . import options, photometry, star_options
+from .fit_options import Constraints, note_flags
+from .star_file import Batch, Results, StarFile
+from .star_options import STAR
 
-if TYPE_CHECKING:
-    from ..tables.star_table import StarTable
-
-_ERROR_HEADINGS = ("{}_error", "{}_err", "e_{}", "sigma_{}")
+_CHUNK = 10_000  # stars in one task
+_CHUNKS_IN_BATCH = 8
 
 
 @click.command("fit")
 @click.argument("store")
 @click.option(
-    "--stars", "path", required=True, metavar="TABLE", help="The observations: CSV, ECSV, FITS or VOTable."
+    "--stars",
+    "path",
+    required=True,
+    metavar="TABLE",
+    help="The observations, in text, FITS, VOTable or Parquet.",
 )
+@options.column
 @photometry.colour_options
 @click.option(
     "--sigma", type=float, help="The error of indices that have no error of their own in the table."
@@ -46,6 +54,7 @@ _ERROR_HEADINGS = ("{}_error", "{}_err", "e_{}", "sigma_{}")
 def command(
     store: str,
     path: str,
+    column: tuple[str, ...],
     systems: tuple[str, ...],
     sigma: float | None,
     fix: tuple[str, ...],
@@ -61,119 +70,93 @@ def command(
     Head the columns like uvby:b-y, or like b-y with --system. An index's error is read from a column such
     as b-y_error or e_b-y. Empty cells are left out of that star's fit.
     """
-    from ..tables.star_table import read_stars
-
     star_options.check_free(output, overwrite)
-    table = read_stars(path)
+    if sigma is not None and not sigma > 0:
+        raise InputError(f"--sigma is {sigma:g}. Give a positive error, in mag.")
+    stars = StarFile(path, column)
+    constraints = Constraints(stars, fix, prior)
+    cube = open_grid(store, subgrid=subgrid)
     named = photometry.system_names(systems)
-    fixed = {name: _value(table, text or name) for name, text in star_options.pairs("--fix", fix).items()}
-    priors = {
-        name: tuple(_value(table, part) for part in text.split(","))
-        for name, text in star_options.pairs("--prior", prior).items()
-    }
-    if any(len(moments) != 2 for moments in priors.values()):
-        raise InputError("Give each --prior its mean and width, as in --prior logg=4.4,0.1.")
-    reddening = None
-    if "ebv" in fixed:
-        reddening = photometry.ebv_nodes(np.atleast_1d(fixed["ebv"]))
-    elif max_ebv is not None:
-        reddening = photometry.ebv_nodes([0, max_ebv])
-    if reddening is None and table.numbers("ebv") is not None:
-        click.echo(
-            "Note: the table's E(B-V) is not used. Pass --fix ebv to redden the models by it.", err=True
+    labels = _labels(cube, named, how)
+    # Beside columns that name their system, a bare B-V is used only if --system asks for it.
+    bare = bool(named or column) or set(labels).isdisjoint(stars.table.names)
+    stars.match([*wanted.photometry(labels, bare=bare), *constraints.wanted], photometry.rv_of(cube, how))
+    constraints.check()
+    seen = [label for label in labels if label in stars.found]
+    if not seen:
+        raise InputError(
+            f"No column of {path} is a colour index; its columns are {stars.table.head.headings.listed()}. "
+            f"Head them like {labels[0]}, name their system with --system, or choose them with --column."
         )
-    colours = photometry.colour_cube(open_grid(store, subgrid=subgrid), named, ebv=reddening, **how)
-    headings = _headings(table, [str(label) for label in colours.color.values], bool(named))
-    observed = {label: star_options.column(table, heading, "") for label, heading in headings.items()}
-    errors = {label: _errors(table, heading, observed[label], sigma) for label, heading in headings.items()}
-    _note_near_misses(table, [str(label) for label in colours.color.values], headings)
-    colours = colours.sel(color=list(headings)).drop_dims("band", errors="ignore")
+    if sigma is None and (bare_values := [label for label in seen if stars.found[label].error is None]):
+        raise InputError(
+            f"{bare_values[0]} has no error. Pass --sigma, or choose a column of errors with "
+            f"--column '{bare_values[0]}_error=HEADING'."
+        )
+    colours = photometry.colour_cube(cube, named, ebv=constraints.reddening(cube, max_ebv), **how)
+    colours = colours.sel(color=seen).drop_dims("band", errors="ignore")
     with progress.computing("Synthesising"):
         colours = colours.compute()
-    lacking = [label for label in headings if colours.color_index.sel(color=label).isnull().all()]
-    fitted = [label for label in headings if label not in lacking]
+    if max_ebv is not None and "ebv" in cube.dims:
+        colours = _up_to(colours, max_ebv)
+    lacking = [label for label in seen if colours.color_index.sel(color=label).isnull().all()]
+    fitted = [label for label in seen if label not in lacking]
     if not fitted:
         raise InputError(f"No model of {store} has {', '.join(lacking)}. Fit other indices, or another grid.")
     left_out = [f"Left out, since no model has it: {label}" for label in lacking]
     for text in left_out:
         click.echo(f"Warning: {text}", err=True)
-    with progress.computing("Fitting"):
-        parts = {label: observed[label].chunk(10_000) for label in fitted}
-        result = colours.color_index.dwp.fit(parts, sigma=errors, fixed=fixed, priors=priors).compute()
-    free = list(result.parameter.values)
-    columns = {
-        f"{name}_fit" if name in free else str(name): v.values
-        for name, v in result.data_vars.items()
-        if v.ndim == 1
-    }
-    columns["note"] = _notes(result)
-    comments = [
-        f"Fitted {', '.join(free)} to {', '.join(fitted)}",
-        *left_out,
-        *(f"--fix {text}" for text in fix),
-        *(f"--prior {text}" for text in prior),
-    ]
-    star_options.write_table(
-        table, columns, colours, output, overwrite, [*comments, *photometry.remarks(colours)]
-    )
+    free = [axis for axis in star_options.axes_to_read(colours, {}) if axis not in constraints.fixed]
+    free = [axis for axis in free if colours.sizes[axis] > 1]
+    comments = [f"Fitted {', '.join(free)} to {', '.join(fitted)}", *left_out, *constraints.comments]
+    comments += [f"--{name} {value:g}" for name, value in (("sigma", sigma), ("max-ebv", max_ebv)) if value]
+    with Results(
+        stars, colours, store, output, overwrite, [*comments, *photometry.remarks(colours)]
+    ) as results:
+        for batch in stars.batches("Fitting", _CHUNK * _CHUNKS_IN_BATCH):
+            result = _fit(colours, fitted, batch, sigma, constraints)
+            columns = {
+                f"{name}_fit" if name in free else str(name): values.values
+                for name, values in result.data_vars.items()
+                if values.ndim == 1
+            }
+            results.write(batch, columns, np.isfinite(result.chi2.values))
 
 
-def _value(table: "StarTable", text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return star_options.column(table, text.strip(), "Give a number, or the heading of a column.")
-
-
-def _headings(table: "StarTable", labels: list[str], short: bool) -> dict[str, str]:
-    """The table's heading for each index that it has."""
-    found = {label: label for label in labels if label in table.names}
-    for label in labels if short else ():
-        if (heading := label.partition(":")[2]) in table.names and label not in found:
-            if heading in found.values():
-                raise InputError(
-                    f"The column {heading} fits several of the systems. Head it in full, such as {label}."
-                )
-            found[label] = heading
-    if not found:
+def _labels(cube: xr.Dataset, systems: list[str], how: dict[str, Any]) -> list[str]:
+    """The indices that can be fitted. No flux is read to find them."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NemocubeWarning)  # they come again with the colours themselves
+        if "flux" in cube or "color_index" not in cube:
+            colours = cube.colors.synthesize(systems or None, zero_point="none")
+        else:
+            colours = photometry.colour_cube(cube, systems, **how)
+    if not colours.sizes.get("color"):
         raise InputError(
-            f"No column of {table.source} is a colour index; its columns are {', '.join(table.names)}. "
-            f"Head them like {labels[0]}, or name their system with --system."
+            f"{', '.join(systems) or 'The store'} has no colour index to fit. Choose another --system."
         )
-    return found
+    return [str(label) for label in colours.color.values]
 
 
-def _note_near_misses(table: "StarTable", labels: list[str], headings: dict[str, str]) -> None:
-    """Point out headings that differ from an index only in case, which matters: b-y is not B-Y."""
-    meant = [*labels, *(label.partition(":")[2] for label in labels)]
-    meant += [form.format(heading) for heading in headings.values() for form in _ERROR_HEADINGS]
-    for name in table.names:
-        if name not in meant and (close := [own for own in meant if own.lower() == name.lower()]):
-            click.echo(f"Note: the column {name} is not used. If it means {close[0]}, head it so.", err=True)
-
-
-def _errors(table: "StarTable", heading: str, observed: xr.DataArray, sigma: float | None) -> xr.DataArray:
-    forms = [form.format(heading) for form in _ERROR_HEADINGS]
-    own = [name for name in table.names if name in forms]
-    errors = star_options.column(table, own[0], "") if own else observed * np.nan
-    if sigma is None and (lacking := np.flatnonzero(errors.isnull() & observed.notnull())).size:
+def _up_to(colours: xr.Dataset, max_ebv: float) -> xr.Dataset:
+    """Stored colours with their axis of E(B-V) cut off at --max-ebv."""
+    nodes = np.sort(colours.ebv.values)
+    if not nodes[0] < max_ebv <= nodes[-1]:
         raise InputError(
-            f"{heading} of star {lacking[0] + 1} has no error. "
-            f"Pass --sigma, or fill a column {heading}_error."
+            f"--max-ebv is {max_ebv:g}, but this store's E(B-V) runs from {nodes[0]:g} to {nodes[-1]:g}. "
+            "Give a value in that range, or use a store of fluxes."
         )
-    return errors if sigma is None else errors.fillna(sigma)
+    kept = np.append(nodes[nodes < max_ebv * (1 - 1e-6)], max_ebv)
+    cut = colours.color_index.dwp.interp(ebv=xr.DataArray(kept, dims="ebv"), bounds="nan")
+    return colours.drop_dims("ebv").assign(color_index=cut)
 
 
-def _notes(result: xr.Dataset) -> list[str]:
-    """For each star: "ok", or the flags of its fit in words."""
-    words = dict(
-        zip(result.flag.attrs["flag_masks"], result.flag.attrs["flag_meanings"].split(), strict=True)
-    )
-    filled = np.broadcast_to(result.get(schema.FILLED, False), result.flag.shape)
-    notes = []
-    for flag, uses_filled in zip(result.flag.values, filled, strict=True):
-        remarks = [word.replace("_", " ") for bit, word in words.items() if flag & bit]
-        if uses_filled:
-            remarks.append("uses filled models")
-        notes.append("; ".join(remarks) or "ok")
-    return notes
+def _fit(
+    colours: xr.Dataset, labels: list[str], batch: Batch, sigma: float | None, constraints: Constraints
+) -> xr.Dataset:
+    errors = {label: xr.DataArray(batch.sigmas(label, sigma), dims=STAR) for label in labels}
+    observed = {label: xr.DataArray(batch.numbers(label), dims=STAR).chunk(_CHUNK) for label in labels}
+    fixed, priors = constraints.of(batch)
+    result = colours.color_index.dwp.fit(observed, sigma=errors, fixed=fixed, priors=priors).compute()
+    note_flags(batch, result, colours, fixed)
+    return result

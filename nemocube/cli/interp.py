@@ -1,18 +1,23 @@
 """`nemocube interp`: models between the nodes."""
 
-from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import xarray as xr
 
 from .. import progress, schema, status
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..store.open import open_grid
-from . import axis_options, options, star_options
+from ..tables.wanted import parameter
+from ..tables.write import as_arrays, is_table_name
+from . import axis_options, options, photometry, star_options
 from .format_choice import WritableFormat
-from .star_options import STAR, Stars
+from .model_folder import write_models
+from .star_file import Batch, Results, StarFile, tell_outcome
+from .star_options import STAR, Job
+
+_FOR_FILES = ("format_", "layers", "abundances")
+_NEEDS_FILES = "writes a structure as a model file. Use a grid of structures, and a name such as sun.mod."
 
 
 @click.command("interp", cls=axis_options.CommandWithAxes)
@@ -26,6 +31,7 @@ from .star_options import STAR, Stars
 @click.option(
     "--write-vmicro", type=float, help="The microturbulence to write, in km/s, if not the model's own."
 )
+@click.option("--name-by", metavar="COLUMN", help="Name each star's model file by this column of the table.")
 @click.option(
     "--layers",
     type=click.IntRange(min=2),
@@ -47,6 +53,9 @@ from .star_options import STAR, Stars
 def command(
     store: str,
     table: str | None,
+    column: tuple[str, ...],
+    bounds: str | None,
+    name_by: str | None,
     output: str | None,
     format_: str | None,
     write_vmicro: float | None,
@@ -59,38 +68,25 @@ def command(
 ) -> None:
     """Interpolate STORE at one star or a table of stars.
 
-    The suffix of the output decides: .zarr, .nc, .nc4 and .netcdf get every variable, and .csv, .ecsv, .fits
-    and .vot a table. Any other name gets a model file, or with --stars is a folder of them. Without an
-    output, one star's model is printed.
+    The suffix of the output decides: .zarr, .nc, .nc4 and .netcdf get every variable, and .csv, .ecsv, .fits,
+    .vot and .parquet a table. Any other name gets a model file, or with --stars is a folder of them. Without
+    an output, one star's model is printed.
 
     Give any further axis of STORE as --NAME VALUE, such as --alpha 0.2, or as a column of the table.
     """
-    from ..tables.star_table import is_table_name
-
     star_options.check_free(output, overwrite)
     cube = open_grid(store, subgrid=subgrid)
     given |= axis_options.further_axes(cube)
-    chosen = Stars.of(cube, given, star_options.read_table(table))
-    names = [
-        name
-        for name in ("structure", "color_index", "flux", *cube.data_vars)
-        if name in cube and name not in status.flag_names(cube)
-    ]
-    if variable not in (None, *names) or not names:
-        raise InputError(f"{store} has no variable {variable}. Choose one of {sorted(set(map(str, names)))}.")
-    file_options = {"--format": format_, "--layers": layers, "--abundances": abundances}
-    for_files = [option for option, value in file_options.items() if value]
-    name = variable or ("structure" if for_files else str(names[0]))
+    stars = star_options.open_table(table, column)
+    name = _variable(cube, store, variable)
+    to_store = star_options.is_store(output)
     as_table = name != "structure" or is_table_name(output or "")
-    no_model_files = as_table or star_options.is_store(output)
-    if name not in cube or (for_files and no_model_files):
-        raise InputError(
-            f"{for_files[0]} writes a structure as a model file. "
-            "Use a grid of structures, and a name such as sun.mod."
+    if as_table or to_store:
+        options.refuse(_FOR_FILES, _NEEDS_FILES)
+        options.refuse(
+            ["write_vmicro", "name_by"], "is for model files, and changes nothing in a table or a store."
         )
-    if write_vmicro is not None and no_model_files:
-        warn("--write-vmicro is for model files, and changes nothing in a table or a store.")
-    if variable or not star_options.is_store(output):
+    if variable or not to_store:
         others = [n for n in cube.data_vars if n != name and n not in status.flag_names(cube)]
         cube = cube.drop_vars([n for n in others if as_table or n in ("flux", "color_index", "magnitude")])
     if (
@@ -102,90 +98,119 @@ def command(
             f"The grid has only vmicro={cube.vmicro.item():g}. Leave out --vmicro; "
             "--write-vmicro sets the value that a model file gives to the synthesis code."
         )
-    result = cube.dwp.interp(chosen.parameters, bounds=chosen.bounds)
-    with progress.computing("Interpolating"):
-        if star_options.is_store(output):
-            _save(result, cube, chosen, str(output), overwrite)
-            return
-        result = result.compute()
-    if chosen.table is None and result.get(schema.FILLED, False):
-        click.echo("Note: filled models went into this one.", err=True)
-    if as_table:
-        _tabulate(result, name, cube, chosen, output, overwrite)
+    how = {
+        "format": format_ or "atlas9",
+        "vmicro": write_vmicro,
+        "layers": layers,
+        "abundances": abundances or "absolute",
+    }
+    job = Job(cube, store, name, bounds, output, overwrite)
+    if stars is None:
+        options.refuse(["name_by"], "names the files of a table of stars. Give one with --stars.")
+        _one_star(job, star_options.shared_values(cube, given, None), as_table, how)
+    elif not (as_table or to_store):
+        write_models(job, stars, given, how, name_by)
     else:
-        how = {
-            "format": format_ or "atlas9",
-            "vmicro": write_vmicro,
-            "layers": layers,
-            "abundances": abundances or "absolute",
-        }
-        _write_models(result, cube, chosen, output, how, overwrite)
+        stars.match([parameter(axis) for axis in star_options.axes_to_read(cube, given)], job.rv)
+        shared = star_options.shared_values(cube, given, stars)
+        (_save_stars if to_store else _tabulate_stars)(job, stars, shared)
 
 
-def _save(result: xr.Dataset, cube: xr.Dataset, chosen: Stars, output: str, overwrite: bool) -> None:
+def _variable(cube: xr.Dataset, store: str, variable: str | None) -> str:
+    """What to interpolate for a table or a model file."""
+    every = ("structure", "color_index", "flux", *cube.data_vars)
+    names = [str(name) for name in every if name in cube and name not in status.flag_names(cube)]
+    if variable not in (None, *names) or not names:
+        raise InputError(f"{store} has no variable {variable}. Choose one of {sorted(set(names))}.")
+    return variable or names[0]
+
+
+def _save(job: Job, result: xr.Dataset) -> None:
     from ..store.save import save_grid
-    from ..tables.star_table import as_arrays
 
-    if chosen.table is not None:
-        notes = chosen.notes(cube, result.drop_vars(schema.UNPHYSICAL, errors="ignore"))
-        result = result.assign_coords(note=(STAR, np.array(notes, dtype=object)))
-        theirs = as_arrays(chosen.table, [str(name) for name in (*result.variables, *result.dims)])
-        result = result.assign_coords({name: (STAR, values) for name, values in theirs.items()})
-    save_grid(result, output, overwrite=overwrite)
-    click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
+    with progress.computing("Interpolating"):
+        save_grid(result, str(job.output), overwrite=job.overwrite)
+    click.echo(f"Wrote {job.output}" + " (synthetic)" * (schema.SYNTHETIC in job.cube.attrs))
 
 
-def _tabulate(
-    result: xr.Dataset, name: str, cube: xr.Dataset, chosen: Stars, output: str | None, overwrite: bool
-) -> None:
-    values = result[name].transpose(*[STAR] * (chosen.table is not None), ...)
-    dims = [dim for dim in values.dims if dim != STAR]
-    units = [f"{name} in {values.attrs['units']}"] if values.attrs.get("units") else []
-    if chosen.table is None and name in ("structure", "flux"):
-        star = ", ".join(f"{axis}={value:g}" for axis, value in chosen.parameters.items())
-        if name == "structure":
-            columns = {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values)
-            units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
-        else:
-            columns = {"wavelength": result["wavelength"].values, name: values.values}
-            units.append("wavelength in nm")
-        star_options.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)])
-    elif len(dims) > 1:
-        raise InputError(
-            f"{name} has the dims {dims}, too many for a row of a table. Write to a .zarr or .nc store."
-        )
-    else:
-        columns = star_options.by_label(values) if dims else {name: values.values}
-        chosen.write(columns | {"note": chosen.notes(cube, result)}, cube, output, overwrite, units)
-
-
-def _write_models(
-    result: xr.Dataset,
-    cube: xr.Dataset,
-    chosen: Stars,
-    output: str | None,
-    how: dict[str, Any],
-    overwrite: bool,
-) -> None:
+def _one_star(job: Job, values: dict[str, float], as_table: bool, how: dict[str, Any]) -> None:
     from ..models.write import render, write_model
 
-    if chosen.table is None and output is None:
-        click.echo(render(result, **how), nl=False)
-    elif output is None:
-        raise InputError(
-            "Many models need a place. Give -o a folder for model files, or a .zarr or .nc store."
+    cube, store, name, bounds, output, overwrite = job
+    result = cube.dwp.interp(values, bounds=bounds or "raise")
+    if star_options.is_store(output):
+        note = star_options.note_of_one(
+            cube, values, result.drop_vars(schema.UNPHYSICAL, errors="ignore"), bounds
         )
-    elif chosen.table is None:
-        write_model(result, output, overwrite=overwrite, **how)
+        _save(job, result.assign_attrs(note=note) if bounds else result)
+        return
+    with progress.computing("Interpolating"):
+        result = result.compute()
+    note = star_options.note_of_one(cube, values, result, bounds)
+    if result.get(schema.FILLED, False):
+        click.echo("Note: filled models went into this one.", err=True)
+    if not as_table and output is None:
+        click.echo(render(result, **how), nl=False)
+    elif not as_table:
+        write_model(result, str(output), overwrite=overwrite, **how)
         click.echo(f"Wrote {output}" + " (synthetic)" * (schema.SYNTHETIC in cube.attrs))
+    elif name in ("structure", "flux"):
+        columns, units = _rows_of_one(result, name)
+        star = ", ".join(f"{axis}={value:g}" for axis, value in values.items()) + f"; {note}" * (note != "ok")
+        star_options.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)], store)
     else:
-        notes = chosen.notes(cube, result)
-        found = result.structure.notnull().any(["depth", "quantity"]).values
-        digits = len(str(len(found)))
-        files = [f"star{i + 1:0{digits}}.mod" if ok else "" for i, ok in enumerate(found)]
-        Path(output).mkdir(parents=True, exist_ok=True)
-        with progress.bar("Writing models", len(files)) as update:
-            for i in np.flatnonzero(found):
-                write_model(result.isel({STAR: i}), Path(output, files[i]), overwrite=overwrite, **how)
-                update(completed=i)
-        chosen.write({"file": files, "note": notes}, cube, str(Path(output, "stars.csv")), overwrite)
+        columns = values | _columns(result[name]) | {"note": note}
+        star_options.write_table(None, columns, cube, output, overwrite, _remarks(cube, name), store)
+
+
+def _remarks(cube: xr.Dataset, name: str) -> list[str]:
+    """The unit of a variable, and for photometry its scales and law."""
+    units = [f"{name} in {cube[name].attrs['units']}"] if cube[name].attrs.get("units") else []
+    return units + (photometry.remarks(cube) if {"color", "band"} & set(cube[name].dims) else [])
+
+
+def _rows_of_one(result: xr.Dataset, name: str) -> tuple[dict[str, Any], list[str]]:
+    """One star's structure or spectrum as columns, and their units."""
+    values = result[name]
+    units = _remarks(result, name)
+    if name == "flux":
+        return {"wavelength": result["wavelength"].values, name: values.values}, [*units, "wavelength in nm"]
+    units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
+    return {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values), units
+
+
+def _columns(values: xr.DataArray) -> dict[str, Any]:
+    """A variable as the columns of a table that has a row for each star."""
+    dims = [dim for dim in values.dims if dim != STAR]
+    if len(dims) > 1:
+        raise InputError(
+            f"{values.name} has the dims {dims}, too many for a row of a table. "
+            "Write to a .zarr or .nc store."
+        )
+    return star_options.by_label(values.transpose(..., *dims)) if dims else {str(values.name): values.values}
+
+
+def _tabulate_stars(job: Job, stars: StarFile, shared: dict[str, float]) -> None:
+    cube, store, name, bounds, output, overwrite = job
+    one_model = cube[name].isel(dict.fromkeys(star_options.axes_to_read(cube, {}), 0), missing_dims="ignore")
+    with Results(stars, cube, store, output, overwrite, _remarks(cube, name)) as results:
+        for batch in stars.batches("Interpolating", new_columns=one_model.size):
+            cube = star_options.loaded_for(batch, cube)
+            result, usable = star_options.interpolated(cube, shared, batch, bounds)
+            results.write(batch, shared | _columns(result[name]), usable)
+
+
+def _save_stars(job: Job, stars: StarFile, shared: dict[str, float]) -> None:
+    """A store along `star`. The table is held whole, and the models are made chunk by chunk."""
+    batch = Batch(stars, stars.table.whole())
+    where, usable = star_options.place(job.cube, shared, batch, job.bounds)
+    result = job.cube.dwp.interp(where, bounds=star_options.interp_bounds(job.bounds))
+    for text, marked in star_options.marks(result.drop_vars(schema.UNPHYSICAL, errors="ignore")).items():
+        batch.note(marked & usable, text)
+    # A star without a result keeps the values that were asked for.
+    asked = {axis: batch.numbers(axis) for axis in stars.found}
+    result = result.assign_coords({axis: result[axis].variable.copy(data=asked[axis]) for axis in asked})
+    result = result.assign_coords(note=(STAR, batch.notes()))
+    theirs = as_arrays(batch.rows, [str(name) for name in (*result.variables, *result.dims)])
+    _save(job, result.assign_coords({name: (STAR, values) for name, values in theirs.items()}))
+    tell_outcome(stars, len(batch), int(usable.sum()))

@@ -6,10 +6,10 @@ from typing import Any
 import click
 import numpy as np
 import xarray as xr
-from click.core import ParameterSource
 
 from .. import status
 from ..errors import InputError
+from . import options
 
 _EBV_STEP = 0.1
 _DEFAULT_LAW = "G23"
@@ -55,17 +55,22 @@ def ebv_nodes(values: Any) -> Any:
     return np.linspace(low, high, 3 + int((high - low) / _EBV_STEP) if high > low else 1)
 
 
-def _was_given(option: str) -> bool:
-    """Whether the user typed this option, even with its default value."""
-    context = click.get_current_context(silent=True)
-    return context is not None and context.get_parameter_source(option) not in (None, ParameterSource.DEFAULT)
+def rv_of(cube: xr.Dataset, how: Mapping[str, Any]) -> float:
+    """The R(V) that turns a table's A(V) into the E(B-V) of these colours."""
+    if "ebv" in cube.coords:
+        return float(cube.attrs.get("rv", how["rv"]))
+    if how["law"] == _DEFAULT_LAW:
+        return float(how["rv"])
+    from ..colors.extinction import make_reddening
+
+    return make_reddening(0, how["rv"], how["law"]).rv  # some laws have an R(V) of their own
 
 
 def _check_stored_law(cube: xr.Dataset, how: Mapping[str, Any]) -> None:
     """A store with `ebv` was reddened once and for all: refuse options that would be ignored."""
     law, rv = cube.attrs.get("extinction_law"), cube.attrs.get("rv")
-    other_law = _was_given("law") and how["law"].lower() != str(law).lower()
-    other_rv = _was_given("rv") and how["rv"] != rv
+    other_law = options.typed("law") and how["law"].lower() != str(law).lower()
+    other_rv = options.typed("rv") and how["rv"] != rv
     if "ebv" in cube.coords and (other_law or other_rv):
         by = f"by {law} with R(V)={rv}" if law else "by a law that it does not name"
         raise InputError(
@@ -79,6 +84,10 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
     if how.get("magnitudes") == "own":
         how["magnitudes"] = None
     _check_stored_law(cube, how)
+    if how.get("ebv") is None and "ebv" not in cube.coords:
+        options.refuse(
+            ["law", "rv"], "changes nothing, since nothing is reddened. Give an E(B-V), or leave it out."
+        )
     if "flux" in cube or "color_index" not in cube:
         return cube.colors.synthesize(list(systems) or None, **how)
     if (
@@ -90,7 +99,7 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
             "This store has colours but no fluxes, so they cannot be reddened or tied anew. "
             "Use a store of fluxes, or pass --ebv 0 to ignore a table's E(B-V)."
         )
-    if _was_given("zero_point") and (tied := cube.attrs.get("zero_point", "stored")) != "stored":
+    if options.typed("zero_point") and (tied := cube.attrs.get("zero_point", "stored")) != "stored":
         raise InputError(
             f"This store's colours were made with zero_point={tied}, and it has no fluxes to tie them anew. "
             "Leave out --zero-point, or use a store of fluxes."
@@ -125,6 +134,12 @@ def _scales(colours: xr.Dataset) -> list[str]:
     return [f"On the scale {scale}: {' '.join(own)}" for scale, own in labels.items()]
 
 
+def _law(colours: xr.Dataset) -> str:
+    if law := colours.attrs.get("extinction_law"):
+        return f"Extinction law: {law} with R(V)={colours.attrs.get('rv')}"
+    return "Extinction law: " + ("not stated by the store" if "ebv" in colours.coords else "none, unreddened")
+
+
 def remarks(colours: xr.Dataset) -> list[str]:
     """Zero points and flags, as lines for the head of a table."""
     lines = _scales(colours)
@@ -138,6 +153,5 @@ def remarks(colours: xr.Dataset) -> list[str]:
                 and (labels := colours[dim].values[colours[f"{dim}_{flag}"].values]).size
             ):
                 lines.append(f"{text}: {' '.join(labels)}")
-    return [
-        line for line in colours.attrs.get("history", "").splitlines() if line.startswith("synthesize")
-    ] + lines
+    steps = [line for line in colours.attrs.get("history", "").splitlines() if line.startswith("synthesize")]
+    return [*steps, _law(colours), *lines]

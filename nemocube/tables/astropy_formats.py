@@ -1,93 +1,181 @@
-"""Star tables in ECSV, FITS and VOTable, through astropy."""
+"""Tables that astropy reads: ECSV, IPAC, MRT, CDS, FITS, VOTable and a few more.
+
+astropy reads a table whole. To bound the memory, it is given the header with some of the rows at a time.
+"""
 
 import io
 import re
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO, Any
 
-import numpy as np
-
-from ..errors import InputError
 from ..formats.model import Damaged
-from ..formats.text import marked_encoding
-from . import text_tables
 
-_INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
-_DECIMAL = re.compile(r"[-+]?(?:0|[1-9]\d{0,14})(?:\.\d+(?:[eE][-+]?\d\d?)?)?", re.ASCII)
-_IDENTIFIER = re.compile(r"id|name|star|obj|target|source|koi|toi|code", re.IGNORECASE)
+MAX_BYTES = 2 * 2**30  # of a table that must be read whole
+FITS_BLOCK = 2880
+_SECTION_RULE = ("------", "=======")  # as astropy's reader of CDS tables knows them
+_WHOLE = ("ascii.latex", "ascii.aastex", "ascii.daophot", "ascii.sextractor")
 
 
-def format_of(content: bytes) -> str | None:
-    """astropy's name for the format of a file, or None for plain text."""
-    if content.startswith(b"SIMPLE  ="):
-        return "fits"
-    start = content[:4096].decode(marked_encoding(content) or "utf-8", errors="ignore").lstrip()
-    if start.startswith("# %ECSV"):
+def text_format(sample: Sequence[str]) -> str | None:
+    """astropy's name for the format of a text, from its first lines, or None for a plain table."""
+    lines = [line.strip() for line in sample if line.strip()]
+    text = "\n".join(lines)
+    if text.startswith("# %ECSV"):
         return "ascii.ecsv"
-    return "votable" if start.startswith(("<?xml", "<VOTABLE", "<!--")) else None
+    if text.startswith(("<?xml", "<VOTABLE", "<!--")):
+        return "votable"
+    if re.search(r"(?im)^Byte-by-byte Description of file", text):
+        return "ascii.mrt"
+    if r"\begin{deluxetable" in text or r"\begin{tabular}" in text:
+        return "ascii.aastex" if r"\startdata" in text else "ascii.latex"
+    if text.startswith("#K "):
+        return "ascii.daophot"
+    if re.match(r"#\s+1 [A-Z_]+\b.*\n#\s+\d+ [A-Z_]+\b", text):
+        return "ascii.sextractor"
+    # IPAC has bars in its header, and none in its rows.
+    body = [line for line in lines if not line.startswith("\\")]
+    rows = [line for line in body if not line.startswith("|")]
+    if body and rows and re.fullmatch(r"\|.*\|", body[0]) and "|" not in rows[0] and rows[0][0] not in "+#`":
+        return "ascii.ipac"
+    return None
 
 
-def parse(content: bytes, format: str, name: str) -> Any:
-    """The astropy Table in a file."""
+def _read(source: Any, format: str, **options: Any) -> Any:
     from astropy.table import Table
 
-    source: Any = io.BytesIO(content)
-    options: dict[str, Any] = {}
-    if format == "ascii.ecsv":
-        source = list(io.StringIO(text_tables.decode(content, name).lstrip(), newline=None))
-    elif format == "fits":
-        options = {"character_as_bytes": False}
-    else:
-        options = {"use_names_over_ids": True}
-        if re.search(rb"STREAM\s[^>]{0,999}href|<!ENTITY", content.replace(b"\0", b"")):
-            raise Damaged("the VOTable refers to data outside itself; save it with its rows inside")
+    if format.startswith("ascii."):
+        options["guess"] = False
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the standards, which catalogues seldom meet in full
             return Table.read(source, format=format, **options)
+    except MemoryError:
+        raise
     except Exception as error:  # astropy raises many kinds for a bad file
         kind = format.removeprefix("ascii.").upper()
         raise Damaged(f"the {kind} table is cut short or damaged ({str(error)[:200]})") from error
 
 
-def _typed(name: str, cells: list[str]) -> Any:
-    """Text cells as numbers where that loses nothing. Identifiers, such as 007, stay text."""
-    from astropy.table import Column, MaskedColumn
-
-    values = [cell.strip() for cell in cells]
-    given = [value for value in values if value]
-    for pattern, kind in ((_INTEGER, int), (_DECIMAL, float)):
-        if given and not _IDENTIFIER.search(name) and all(map(pattern.fullmatch, given)):
-            numbers = [kind(value or 0) for value in values]
-            whole = len(given) == len(values)
-            return Column(numbers) if whole else MaskedColumn(numbers, mask=[not value for value in values])
-    return Column(np.array(cells, dtype=str))
+def _header_length(sample: Sequence[str], format: str) -> int:
+    if format == "ascii.mrt":
+        return max((i + 1 for i, line in enumerate(sample) if line.startswith(_SECTION_RULE)), default=0)
+    marks = ("#",) if format == "ascii.ecsv" else ("\\", "|")
+    rows = (i for i, line in enumerate(sample) if line.strip() and not line.lstrip().startswith(marks))
+    return next(rows, len(sample)) + (format == "ascii.ecsv")  # which has a row of names below its comments
 
 
-def render(names: Sequence[str], columns: Sequence[Any], meta: dict[str, Any], format: str) -> bytes:
-    """The bytes of a file. A column is a list of text cells, an array or an astropy column."""
-    from astropy.table import Table
+def _read_rows(header: list[str], rows: list[str], format: str, **options: Any) -> Any:
+    """Some rows. If a cell is not of its column's type, all are read as text, so that it costs one star."""
+    lines = [line.rstrip("\n") for line in (*header, *rows)]
+    try:
+        return _read(lines, format, **options)
+    except Damaged:
+        if format == "ascii.ecsv":
+            lines = [re.sub(r"^(#.*datatype: )(float|u?int)\d+", r"\1string", line) for line in lines]
+        else:
+            options["converters"] = {"*": str}
+        return _read(lines, format, **options)
 
-    typed = [
-        _typed(n, column) if isinstance(column, list) else column
-        for n, column in zip(names, columns, strict=True)
-    ]
-    table = Table(typed, names=names, meta=meta)
-    for name, column in list(table.columns.items()):
-        if format == "fits" and isinstance(column, np.ndarray) and column.dtype.kind == "O":
-            table[name] = column.astype(str)  # VOTable's text of any length
-    if format == "votable" and meta.get("comments"):
-        table.meta["description"] = "\n".join(meta["comments"])
-    out = io.StringIO() if format == "ascii.ecsv" else io.BytesIO()
+
+def text_batches(sample: list[str], rest: Iterator[str], format: str, size: int) -> Iterator[Any]:
+    """astropy Tables of about `size` rows."""
+    if format in _WHOLE:
+        yield _read([line.rstrip("\n") for line in chain(sample, rest)], format)
+        return
+    length = _header_length(sample, format)
+    header = [line for line in sample[:length] if line.strip()]
+    lines = chain(sample[length:], rest)
+    while rows := list(islice(lines, size)):
+        if format == "ascii.ecsv" and "".join(rows).count('"') % 2:  # in a cell of several lines
+            for line in islice(lines, 1000):
+                rows.append(line)
+                if line.count('"') % 2:
+                    break
+        if rows := [row for row in rows if row.strip() or format == "ascii.ecsv"]:
+            yield _read_rows(header, rows, format)
+
+
+def cds_header(path: Path) -> list[str] | None:
+    """The description of a CDS data file in the ReadMe beside it, as the header of an MRT table."""
+    readme = path.with_name("ReadMe")
+    if not readme.is_file():
+        return None
+    lines = readme.read_text("latin-1").splitlines()
+    name = Path(path.name.removesuffix(".gz"))
+    for start, line in enumerate(lines):
+        files = re.match(r"(?i)Byte-by-byte Description of file: *(.+)", line)
+        if files and any(name.match(pattern) for pattern in re.findall(r"[^,\s]+", files[1])):
+            rules = [i for i in range(start, len(lines)) if lines[i].startswith(_SECTION_RULE)]
+            return lines[start : rules[2] + 1] if len(rules) > 2 else None
+    return None
+
+
+def votable_batches(lines: Iterable[str], size: int) -> Iterator[Any]:
+    """The rows of a VOTable, about `size` at a time if they are text. A binary one is read whole."""
+    held: list[str] = []
+    header = ""
+    rows = length = 0
+    for line in lines:
+        held.append(line)
+        rows += line.count("</TR>")
+        length += len(line)
+        if length > MAX_BYTES:
+            raise Damaged(f"a binary VOTable may have {MAX_BYTES:,} bytes; save it as FITS or Parquet")
+        if rows > size and "</TR>" in line:
+            done, end, rest = "".join(held).rpartition("</TR>")
+            text = header + done + end
+            header = header or text[: text.find("<TR")]
+            depth = header.count("<RESOURCE") - header.count("</RESOURCE")
+            yield _votable(f"{text}</TABLEDATA></DATA></TABLE>{'</RESOURCE>' * depth}</VOTABLE>")
+            held, rows, length = [rest], 0, 0
+    yield _votable(header + "".join(held))
+
+
+def _votable(text: str) -> Any:
+    if re.search(r"STREAM\s[^>]{0,999}href|<!ENTITY", text):
+        raise Damaged("the VOTable refers to data outside itself; save it with its rows inside")
+    # The text has been decoded, so the encoding that it declares holds no longer.
+    content = re.sub(r"^\s*<\?xml[^>]*>", '<?xml version="1.0" encoding="utf-8"?>', text).encode()
+    return _read(io.BytesIO(content), "votable", use_names_over_ids=True)
+
+
+def fits_batches(stream: IO[bytes], size: int) -> Iterator[Any]:
+    """The rows of the first table in a FITS file, `size` at a time."""
+    from astropy.io import fits
+
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # labels such as uvby:b-y are legal, but not recommended
-            table.write(out, format=format)
-    except Exception as error:
-        raise InputError(
-            f"The table cannot be written as {format.removeprefix('ascii.').upper()} ({str(error)[:200]}). "
-            "FITS holds only ASCII text and plain columns; a name ending in .ecsv takes anything."
+            warnings.simplefilter("ignore")
+            header = fits.Header.fromfile(stream)
+            while header.get("XTENSION") not in ("BINTABLE", "TABLE"):
+                stream.seek(header.data_size_padded, io.SEEK_CUR)
+                header = fits.Header.fromfile(stream)
+            width, count, heap = (int(header.get(key, 0)) for key in ("NAXIS1", "NAXIS2", "PCOUNT"))
+            if heap:  # arrays of varying length, which lie after all the rows
+                size = count
+            if not 0 <= width * min(size, count) + heap <= MAX_BYTES or width <= 0:
+                raise ValueError(f"its rows cannot be read within {MAX_BYTES:,} bytes")
+            primary = fits.PrimaryHDU().header.tostring()
+    except Exception as error:  # astropy raises many kinds for a bad file
+        raise Damaged(
+            f"the FITS file holds no table, or is cut short or damaged ({str(error)[:200]})"
         ) from error
-    content = out.getvalue()
-    return content.encode() if isinstance(content, str) else content
+    for start in range(0, count, max(size, 1)):
+        rows = min(size, count - start)
+        data = stream.read(width * rows + heap)
+        if len(data) < width * rows + heap:
+            raise Damaged(
+                f"the FITS table is cut short, after {start + len(data) // width:,} of {count:,} rows"
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                header["NAXIS2"] = rows
+                cards = (primary + header.tostring()).encode("ascii", "replace")
+            except Exception as error:
+                raise Damaged(f"the FITS header is damaged ({str(error)[:200]})") from error
+        content = cards + data + bytes(-len(data) % FITS_BLOCK)
+        yield _read(io.BytesIO(content), "fits", character_as_bytes=False, unit_parse_strict="silent")

@@ -1,60 +1,88 @@
-"""How catalogues spell the stellar parameters, and their units."""
+"""What a column's heading says, once its brackets, unit, subscripts and marks of an error are set aside."""
 
 import re
-
-import numpy as np
+import unicodedata
+from functools import lru_cache
 
 from .. import schema
-from ..array_types import Floats
-from ..formats.text import PLAIN
+from ..decoding import PLAIN
 
 # Spellings of what is no row of the table of axes, in lower case and without punctuation.
 _OTHER_SPELLINGS = {
     "log_teff": ("logte", "logt", "lgteff", "log10teff"),
     "ebv": ("ebminusv", "reddening"),
+    "av": ("avmag", "extinctionv", "vextinction"),
 }
 # Headings whose letters would pass for a parameter: the error of B-V, an H magnitude, and Tycho's V.
-_LOOKALIKES = re.compile(r"e_[Bb]-[Vv]|e_BV|[mM]_?H(?<!MH)(?<!M_H)|VT|V_T")
+_LOOKALIKES = re.compile(r"e_\(?[Bb]-[Vv]\)?|e_BV|e_B_V|[mM]_?H(?<!MH)(?<!M_H)|VT|V_T")
 _WITH_UNIT = (
-    r"(.+?)\s*\((.+)\)",
+    r"(.+?)\s*\(([^()]+|.+\(.+\))\)",
     r"(.+?)\s*\[(.+)\]",
     r"(.+?)\s*/\s*(.+)",
-    r"(.+?)[ _](k?K|km/?s|dex|cgs|mag)",
+    r"(.+?)[ _](k?K|km/?s|dex|cgs|m?mag|k?pc|mas|[RL]sun)",
 )
 # Words in the place of a unit that make the column something else, as in "Teff (error)".
 _NO_UNIT = re.compile("err|unc|sig|min|max|low|up|flag|ref|src|source")
-
-# Parameter -> unit, reduced as in _plain_unit -> (factor, offset).
-_SAME = (1.0, 0.0)
-_UNITS = {
-    "teff": {"k": _SAME, "kelvin": _SAME, "kk": (1e3, 0.0), "1000k": (1e3, 0.0)},
-    "log_teff": {"k": _SAME},
-    "logg": {"cgs": _SAME, "cm/s2": _SAME, "m/s2": (1.0, 2.0), "si": (1.0, 2.0)},
-    "mh": {"sun": _SAME, "solar": _SAME},
-    "vmicro": {"km/s": _SAME, "kms": _SAME, "m/s": (1e-3, 0.0), "cm/s": (1e-5, 0.0)},
-    "ebv": {"mag": _SAME, "mmag": (1e-3, 0.0)},
-}
-
-
-def is_parameter(name: str) -> bool:
-    """Whether a column of this name is also looked for under other spellings."""
-    return name in schema.AXIS_TABLE or name == "ebv"
+_ERROR_WORD = "error|err|sigma|sig|uncertainty|uncert|unc|stdev|std|sd|rms|\u03c3"
+# A capital E marks a colour excess, as in E(b-y), and d or delta a difference, as in dm1.
+_ERROR_FORMS = (
+    rf"(?i:{_ERROR_WORD})[ _.-]*(.+)",
+    r"e[ _.]*(.+)",
+    r"s[ _.]+(.+)",
+    rf"(.+?)[ _.-]*[(\[]?(?i:{_ERROR_WORD})[)\]]?",
+    r"(.+?)[ _.]+[eE]",
+)
+_DASHES = str.maketrans("\u2010\u2011\u2012\u2014\u2015", "-----")
+_LATEX = re.compile(r"\\(?:math|text)?(?:rm|it|bf)\b|\\text\b|\\[,;! ]|[${}\\]|</?su[bp]>")
+_SEPARATORS = r"[-\s_.:()\[\]]+"
 
 
-def _letters(heading: str) -> str:
-    """A heading in lower case, without punctuation or LaTeX's font commands."""
-    return re.sub(r"\\rm|\\mathrm|[\W_]", "", heading.lower())
+@lru_cache(maxsize=4096)
+def plain(heading: str) -> str:
+    """A heading with ordinary digits for subscripts, one kind of minus, and no LaTeX."""
+    text = unicodedata.normalize("NFKC", heading[:120]).translate(PLAIN).translate(_DASHES)
+    return re.sub("-+", "-", _LATEX.sub("", text)).strip()
 
 
-def _spelled(heading: str) -> str | None:
-    """The parameter that a heading without a unit names, if any."""
-    if _LOOKALIKES.fullmatch(heading):
+def letters(heading: str) -> str:
+    """A heading in lower case, without punctuation."""
+    return re.sub(r"[\W_]", "", plain(heading).lower())
+
+
+@lru_cache(maxsize=4096)
+def readings(heading: str) -> tuple[tuple[str, str], ...]:
+    """Each way to take a heading as a name and a unit. The last is the whole heading, without a unit."""
+    text = plain(heading)
+    splits = (re.fullmatch(pattern, text) for pattern in _WITH_UNIT)
+    found = [(split[1], split[2]) for split in splits if split and not _NO_UNIT.search(split[2].lower())]
+    return (*found, (text, ""))
+
+
+@lru_cache(maxsize=4096)
+def error_readings(heading: str) -> tuple[tuple[str, str], ...]:
+    """Each way to take a heading as the error of something: that thing's name, and the unit.
+
+    >>> error_readings("c1_e"), error_readings("E(b-y)")
+    ((('c1', ''),), ())
+    """
+    found = (
+        (marked[1], unit)
+        for name, unit in readings(heading)
+        for form in _ERROR_FORMS
+        if (marked := re.fullmatch(form, name))
+    )
+    return tuple(dict.fromkeys(found))
+
+
+def spelled(name: str) -> str | None:
+    """The parameter that a heading without a unit names, if any. Also "log_teff" and "av"."""
+    if _LOOKALIKES.fullmatch(name):
         return None
-    spellings = _OTHER_SPELLINGS | {name: axis.spellings for name, axis in schema.AXIS_TABLE.items()}
-    letters = _letters(heading)
-    for name, words in spellings.items():
-        if any(letters == _letters(word) for word in (name, *words)):
-            return name
+    spellings = _OTHER_SPELLINGS | {axis: row.spellings for axis, row in schema.AXIS_TABLE.items()}
+    own = letters(name)
+    for parameter, words in spellings.items():
+        if any(own == letters(word) for word in (parameter, *words)):
+            return parameter
     return None
 
 
@@ -64,45 +92,46 @@ def parameter_of(heading: str) -> tuple[str | None, str]:
     >>> parameter_of("T_eff (kK)"), parameter_of("[Fe/H]"), parameter_of("e_Teff")
     (('teff', 'kK'), ('mh', ''), (None, ''))
     """
-    heading = heading.translate(PLAIN).strip()[:80]
-    for pattern in _WITH_UNIT:
-        split = re.fullmatch(pattern, heading)
-        if split and (name := _spelled(split[1])) and not _NO_UNIT.search(split[2].lower()):
-            return name, split[2]
-    return _spelled(heading), ""
+    for name, unit in readings(heading):
+        if parameter := spelled(name):
+            return parameter, unit
+    return None, ""
 
 
-def _plain_unit(unit: str) -> str:
-    """One spelling for a unit: "km s^-1" becomes "km/s", and "log(cm/s2)" becomes "cm/s2"."""
-    plain = unit.translate(PLAIN).lower().replace("\u00b2", "2").replace("\u207b", "-").replace("\u00b9", "1")
-    plain = re.sub(r"log10|log|dex|[\s()\[\]{}*^.']", "", plain)
-    return re.sub(r"s-(\d)", r"/s\1", plain).removesuffix("1").strip("-")
+def _words(name: str) -> list[str]:
+    """The parts of the name of a band or index, without the "mag" of Vmag or mag_V."""
+    name = re.sub(r"(?i)(?<=.)[ _]?mag\b|^mag[ _]?(?=.)", "", name)
+    return [word for word in re.split(_SEPARATORS, name.replace("minus", "-")) if word]
 
 
-def _units_of(name: str) -> dict[str, tuple[float, float]]:
-    """The units that a parameter may come in. An axis without conversions takes only its own."""
-    return _UNITS.get(name) or {_plain_unit(schema.axis_row(name).units): _SAME}
+@lru_cache(maxsize=4096)
+def _pattern(label: str) -> re.Pattern[str]:
+    """Matches the words of a label run together. Case counts in short words, where b is not B."""
+    is_catalogue_name = "_" in label and "-" not in label and ":" not in label and label.islower()
+    parts = []
+    for word in _words(plain(label)):
+        any_case = is_catalogue_name or re.search(r"(?i)[a-z]{3}|^(bp|rp|ks)$", word)
+        parts.append(f"(?i:{re.escape(word)})" if any_case else re.escape(word))
+    return re.compile("".join(parts))
 
 
-def is_unit(name: str, unit: str) -> bool:
-    """Whether a text is a unit of this parameter, or none at all."""
-    return not _plain_unit(unit) or _plain_unit(unit) in _units_of(name)
+def is_another_index(name: str) -> bool:
+    """Whether a heading is that of a dereddened index, as (b-y)0, or a reddening-free one, as [c1]."""
+    return bool(re.search(r"[)\]_ ][0o]$|^\[(m_?1|c_?1|u-b)\]$", name))
 
 
-def is_plain(heading: str, unit: str) -> bool:
-    """Whether a column means the same to nemocube without its unit."""
-    name = parameter_of(heading)[0]
-    if name in (None, "log_teff"):
-        return unit != "mmag"
-    return is_unit(str(name), unit) and converted(np.ones(1), str(name), unit)[0] == 1
+def names_photometry(name: str, label: str) -> bool:
+    """Whether a heading without a unit is a way to write this band or index.
+
+    >>> [names_photometry(name, "b-y") for name in ("(b-y)", "b_y", "B-Y", "(b-y)0", "y-b")]
+    [True, True, False, False, False]
+    """
+    if is_another_index(name) or ("-" in name and "-" not in label and not re.search("[:_]", label)):
+        return False
+    return bool(_pattern(label).fullmatch("".join(_words(name))))
 
 
-def converted(values: Floats, name: str, unit: str) -> Floats:
-    """Values in the cube's unit. The unit must pass `is_unit`."""
-    if name == "log_teff" or (name == "teff" and re.match(r"log|dex", unit.strip().lower())):
-        with np.errstate(over="ignore"):
-            return 10**values
-    factor, offset = _units_of(name).get(_plain_unit(unit), _SAME)
-    if factor < 1:
-        return values / round(1 / factor)  # 1000 is exact in binary, and 0.001 is not
-    return values * factor + offset
+def looks_like_data(heading: str) -> bool:
+    """Whether a heading is that of a parameter, or has the form of a colour index or a magnitude."""
+    form = r"[a-z]\w*:[^\s,;|]+|\(?[A-Za-z]\w?-[A-Za-z]\w?\)?|\w{1,3}mag|[mc]1"
+    return bool(parameter_of(heading)[0] or re.fullmatch(form, plain(heading)))

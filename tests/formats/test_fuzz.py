@@ -14,6 +14,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 import nemocube as nc
 from nemocube.tables import star_table as stars
+from nemocube.tables.write import write_stars
 
 from . import samples
 
@@ -103,6 +104,6 @@ def test_star_tables(tmp_path, name):
         table = stars.read_stars(path)
         for column in ("teff", "logg", "mh"):
             table.numbers(column)
-        stars.write_stars(table, {}, tmp_path / "out.csv", overwrite=True)
+        write_stars(table, {}, tmp_path / "out.csv", overwrite=True)
 
     assert "refused" in outcomes(STARS[name], tmp_path / "stars", read)

@@ -6,12 +6,12 @@ import gzip
 import numpy as np
 import pytest
 from astropy.table import MaskedColumn, Table
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nemocube as nc
-from nemocube.tables import text_tables
-from nemocube.tables.star_table import read_stars, write_stars
+from nemocube.tables.star_table import read_stars
+from nemocube.tables.write import write_stars
 
 PLAIN = "id,teff,logg,mh\n007,5777,4.44,0\n008,9550,3.95,\n"
 
@@ -42,7 +42,7 @@ def check(table):
         "My stars;;;\n\nID;Teff;log g;[Fe/H]\n007;5777;4,44;0\n;;;\n008;9550;3,95;\n",
         "sep=;\nID;T_eff [K];log(g) [cgs];[M/H] (dex)\n007;5.777;4,44;0\n008;9.550,0;3,95;n/a\n",
         'Teff, logg and more\nid,Teff,logg,FeH\n007,"5,777",4.44,0\n008,"9,550",3.95,--\n',
-        'id,Teff,logg,FeH\n007,5777,"4,44",0\n008,9550,"3,95"\n',
+        'id,Teff,logg,FeH\n007,5777,"4,44",0\n008,9550,"3,95",\n',
         '# from a 6" telescope\n# id  Teff  logg  feh\n 007  5777  4.44  0\n# gone\n 008\t9550  3.95  nan\n',
         "id\tTeff\tlogg\t[Fe/H]\n\tK\t[cm/s2]\t[Sun]\n---\t---\t---\t---\n007\t5777\t4.44\t0\n008\t9550\t3.95\t\n",
         "#,Teff/kK,logg (m/s2),Fe/H,e_Teff,,\n#1,5.777,2.44,0,50,,\n#2,9.55,1.95,,50,,\n",
@@ -148,12 +148,15 @@ def test_output_is_guarded(read, tmp_path):
     assert (tmp_path / "one.csv").read_text() == "teff\n5777.0\n"
 
 
-@given(st.lists(st.text('ab07 ,;"\t', min_size=1).map(lambda name: f"x{name}"), min_size=1, max_size=5))
-def test_any_names_come_back(names):
-    text = text_tables.render(["name", "Teff"], [names, ["5777"] * len(names)], ["a comment"])
-    assert (
-        [row[0] for row in csv.reader(text.splitlines()[2:])] == names == text_tables.parse(text).columns[0]
+@settings(deadline=None, derandomize=True)
+@given(st.lists(st.from_regex(r'[x#][ab07 ,;"\t\n#|]{0,8}', fullmatch=True), min_size=1, max_size=5))
+def test_any_names_come_back(tmp_path_factory, names):
+    path = tmp_path_factory.getbasetemp() / "names.csv"
+    write_stars(
+        None, {"name": names, "Teff": [5777] * len(names)}, path, overwrite=True, comments=["a comment"]
     )
+    with path.open(newline="") as file:
+        assert [row[0] for row in csv.reader(file)][2:] == names == read_stars(path).columns[0]
 
 
 def test_a_row_of_dashes_for_units_is_no_star(tmp_path):

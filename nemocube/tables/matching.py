@@ -1,0 +1,217 @@
+"""Which column of a table holds which quantity. Every command finds its columns here."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..errors import FormatError, InputError
+from . import headings, units
+from .wanted import Rank, Reading, Wanted
+
+# A heading that says only "error", and so belongs to the column on its left.
+_LONE_ERROR = re.compile(r"(?i)(e|err|error|sig|sigma|unc|\u03c3|\u00b1|\+/?-)([._]\d+)?")
+
+
+class Column(NamedTuple):
+    """Where a table has a quantity, and in what form."""
+
+    position: int
+    unit: str
+    form: str = ""  # "log" for a logarithm, or "av" for A(V)
+
+
+class Found(NamedTuple):
+    """A quantity's column, and that of its error."""
+
+    wanted: Wanted
+    value: Column
+    error: Column | None = None
+
+
+class Headings(NamedTuple):
+    """The head of a table."""
+
+    source: str
+    names: Sequence[str]
+    units: Sequence[str]
+
+    def listed(self) -> str:
+        return ", ".join(name[:40] for name in self.names[:40]) + ", ..." * (len(self.names) > 40)
+
+    def position(self, heading: str, option: str) -> int:
+        """The column that an option names: by its heading, or by its number as in #3."""
+        for same in (str, headings.plain, str.lower):
+            fitting = [i for i, name in enumerate(self.names) if same(name) == same(heading)]
+            if len(fitting) == 1:
+                return fitting[0]
+            if fitting:
+                numbers = " or ".join(f"'#{i + 1}'" for i in fitting)
+                raise InputError(f"{option}: {self.source} has several columns {heading}. Give {numbers}.")
+        if re.fullmatch(r"#\d{1,6}", heading) and 0 < int(heading[1:]) <= len(self.names):
+            return int(heading[1:]) - 1
+        raise InputError(f"{option}: {self.source} has no column {heading}; its columns are {self.listed()}.")
+
+
+# A quantity's name, and whether its error is meant -> the column, or None for "use none".
+Choices = dict[tuple[str, bool], tuple[int, Reading] | None]
+
+
+def _meanings(heading: str, wanted: Sequence[Wanted]) -> list[tuple[Wanted, bool, Reading]]:
+    """The closest meanings of a heading: each a quantity, whether it is its error, and the reading."""
+    found = [(one, False, reading) for one in wanted if (reading := one.as_value(heading))]
+    if not found:
+        found = [(one, True, reading) for one in wanted if one.errors and (reading := one.as_error(heading))]
+    closest = min((reading.rank for _, _, reading in found), default=None)
+    return [meaning for meaning in found if meaning[2].rank == closest]
+
+
+def _chosen(table: Headings, wanted: Sequence[Wanted], options: Mapping[str, str]) -> Choices:
+    """What --column NAME=HEADING settles. NAME is read as a heading is, so it may be e_b-y or Av."""
+    choices: Choices = {}
+    for name, heading in options.items():
+        option = f"--column {name}={heading}"
+        meanings = _meanings(name, wanted)
+        if len(meanings) != 1:
+            names = [one.name for one, _, _ in meanings] or [one.name for one in wanted]
+            cause = "could be several things" if meanings else "is nothing that this run reads from the table"
+            raise InputError(f"{option}: {name} {cause}. Name one of: {', '.join(names[:40]) or 'none'}.")
+        one, is_error, reading = meanings[0]
+        if (one.name, is_error) in choices:
+            raise InputError(f"{option}: another --column names the same thing. Give each once.")
+        if not heading:
+            choices[one.name, is_error] = None
+            continue
+        position = table.position(heading, option)
+        own = one.as_value(table.names[position])
+        stated = (unit for _, unit in headings.readings(table.names[position]) if unit)
+        unit = reading.unit or next((unit for unit in stated if units.conversion(unit, one.unit)), "")
+        choices[one.name, is_error] = (
+            position,
+            Reading(Rank.EXACT, unit, reading.form or (own or reading).form),
+        )
+    return choices
+
+
+def _closest(table: Headings, name: str, candidates: list[tuple[int, Reading]]) -> tuple[int, Reading]:
+    """The column whose heading is closest. Two that are as close leave the choice to the user."""
+
+    def closeness(reading: Reading) -> Rank:
+        return Rank.SPELLED if reading.rank == Rank.BARE else reading.rank
+
+    best = min(closeness(reading) for _, reading in candidates)
+    fitting = [(i, reading) for i, reading in candidates if closeness(reading) == best]
+    if len(fitting) > 1:
+        names = [table.names[i] for i, _ in fitting]
+        first = names[0] if names.count(names[0]) == 1 else f"#{fitting[0][0] + 1}"
+        raise FormatError(
+            f"{table.source}: {' and '.join(map(repr, names))} could each be {name}. "
+            f"Choose one, as with --column '{name}={first}'."
+        )
+    return fitting[0]
+
+
+def _is_error_of_b_v(table: Headings, position: int) -> bool:
+    """Whether a heading that reads as E(B-V), such as e(B-V), may be the error of another column."""
+    heading = table.names[position]
+    return heading != "ebv" and any(
+        headings.letters(name) == "bv"
+        and any(headings.letters(other) == "bv" for own in table.names for other, _ in headings.readings(own))
+        for name, _ in headings.error_readings(heading)
+    )
+
+
+def _without_errors_of_b_v(
+    table: Headings, candidates: list[tuple[int, Reading]]
+) -> list[tuple[int, Reading]]:
+    """The columns that are surely the reddening. If there is only a doubtful one, ask."""
+    sure = [(i, reading) for i, reading in candidates if not _is_error_of_b_v(table, i)]
+    if not sure:
+        heading = table.names[candidates[0][0]]
+        raise FormatError(
+            f"{table.source}: {heading!r} is ambiguous: it could be the reddening E(B-V), or the error of "
+            f"B-V. Pass --column 'ebv={heading}' if it is the reddening, or --column ebv= if it is not."
+        )
+    return sure
+
+
+def _column(table: Headings, one: Wanted, position: int, reading: Reading, default_unit: str = "") -> Column:
+    unit = table.units[position] or reading.unit or default_unit
+    if units.conversion(unit, one.unit) is None and one.unit:
+        raise FormatError(
+            f"{table.source}: {unit!r} is not a known unit for the column {table.names[position]!r}. "
+            f"Give {one.name} in {one.unit}, or choose its column with --column."
+        )
+    return Column(position, unit, "log" if units.is_logarithm(unit, one.unit) else reading.form)
+
+
+def match(
+    table: Headings, wanted: Sequence[Wanted], options: Mapping[str, str] | None = None
+) -> dict[str, Found]:
+    """The columns of those quantities that the table has. `options` choose columns outright."""
+    choices = _chosen(table, wanted, options or {})
+    taken = {choice[0] for choice in choices.values() if choice}
+    candidates: dict[tuple[str, bool], list[tuple[int, Reading]]] = {}
+    still_open = [one for one in wanted if (one.name, False) not in choices]
+    for position, heading in enumerate(table.names):
+        if position in taken:
+            continue
+        meanings = _meanings(heading, wanted)
+        if any(one.name == "ebv" for one, _, _ in meanings) and _is_error_of_b_v(table, position):
+            meanings += _meanings(heading, [one for one in wanted if one.photometric])
+        values = [one.name for one, is_error, _ in meanings if not is_error and one in still_open]
+        if len(values) > 1:
+            raise InputError(
+                f"The column {heading} fits several of the systems: {', '.join(values)}. Name its system "
+                f"with --system, or pass --column '{values[0]}={heading}'."
+            )
+        for one, is_error, reading in meanings:
+            candidates.setdefault((one.name, is_error), []).append((position, reading))
+
+    def settle(one: Wanted, is_error: bool) -> tuple[int, Reading] | None:
+        key = one.name, is_error
+        if key in choices or key not in candidates:
+            return choices.get(key)
+        own = _without_errors_of_b_v(table, candidates[key]) if key == ("ebv", False) else candidates[key]
+        return _closest(table, one.name + "_error" * is_error, own)
+
+    found = {}
+    for one in wanted:
+        if not (place := settle(one, False)):
+            if choices.get((one.name, True)):
+                raise InputError(f"--column gives the error of {one.name}, but no column is {one.name}.")
+            continue
+        value = _column(table, one, *place)
+        if one.errors and (one.name, True) not in choices:
+            _add_error_by_place(table, one, value.position, candidates)
+        # An error is in the unit of its value, unless it states another.
+        error = settle(one, True) if one.errors and not value.form else None
+        found[one.name] = Found(one, value, error and _column(table, one, *error, value.unit))
+    return found
+
+
+def _add_error_by_place(
+    table: Headings, one: Wanted, position: int, candidates: dict[tuple[str, bool], list[tuple[int, Reading]]]
+) -> None:
+    """Without another error, take one headed like the value's own column, or a bare "err" on its right."""
+    own = headings.plain(table.names[position])
+    alike = [
+        (i, Reading(Rank.SPELLED, unit))
+        for i, heading in enumerate(table.names)
+        for name, unit in headings.error_readings(heading)
+        if name == own
+    ]
+    lone = [i for i, heading in enumerate(table.names) if _LONE_ERROR.fullmatch(heading)]
+    if not alike and len(lone) > 1 and position + 1 in lone:
+        alike = [(position + 1, Reading(Rank.SPELLED))]
+    if alike:
+        candidates.setdefault((one.name, True), alike)
+
+
+def near_miss(heading: str, wanted: Sequence[Wanted]) -> str | None:
+    """What a heading would name if its case were another."""
+    if _meanings(heading, wanted):
+        return None
+    for other in (heading.lower(), heading.upper(), heading.swapcase()):
+        for one, is_error, _ in _meanings(other, [one for one in wanted if one.photometric]):
+            return one.name + "_error" * is_error
+    return None
