@@ -94,4 +94,6 @@ def note_flags(batch: Batch, result: xr.Dataset, cube: xr.Dataset, fixed: Mappin
     batch.note(result.get(schema.FILLED, False), "uses filled models")
     for axis, values in fixed.items():
         if np.ndim(values) and axis in cube.dims:
-            batch.note(star_options.beyond(cube, axis, values.values), f"off the grid in {axis}")
+            batch.note(
+                star_options.beyond(cube, axis, values.values) & batch.observed(), f"off the grid in {axis}"
+            )

@@ -194,6 +194,11 @@ class Batch:
     def errors(self, name: str) -> Floats:
         return self.numbers(f"{name}_error")
 
+    def observed(self) -> Bools:
+        """Which stars have any band or index."""
+        names = [name for name, found in self._stars.found.items() if found.wanted.photometric]
+        return np.asarray(np.isfinite([self.numbers(name) for name in names]).any(axis=0))
+
     def sigmas(self, name: str, default: float | None) -> Floats:
         """The errors, with the default where there is none. A star whose value has neither is given up."""
         errors = self.errors(name)

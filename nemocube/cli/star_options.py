@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 def parameter_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """--teff, --logg, --mh, --vmicro, --stars, --column and --bounds. For further axes, see `axis_options`."""
+    """--teff, --logg, --mh, --vmicro, --stars, --column and --bounds. Further axes: `axis_options`."""
     helps = ("Effective temperature in K.", "log g in cgs.", "[M/H] in dex.", "Microturbulence in km/s.")
     text = "A table of stars: text, FITS, VOTable or Parquet. An option above overrides its column."
     command = options.column(options.bounds(command))

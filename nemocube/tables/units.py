@@ -31,7 +31,7 @@ _OTHERS = re.compile(
 def _reduced(unit: str) -> str:
     """One spelling for a unit: "km s^-1" becomes "km/s", and "log(cm/s2)" becomes "cm/s2"."""
     plain = unicodedata.normalize("NFKC", unit).translate(PLAIN).lower()
-    plain = re.sub(r"\\(?:math)?rm|log10|log|dex|[\s()\[\]{}*^.'\"$_\\,~]", "", plain)
+    plain = re.sub(r"\\(?:math)?rm|log10|log|dex|[\s()\[\]{}*^+.'\"$_\\,~]", "", plain)
     return re.sub(r"s-(\d)", r"/s\1", plain).removesuffix("1").strip("-")
 
 
