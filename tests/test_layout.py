@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "tables": ["formats"],
     "models": ["formats", "tables", "dwp", "dwp.gaps"],
     "store": ["models", "formats", "dwp.gaps"],
-    "plots": ["colors", "dwp"],
+    "plots": ["colors", "dwp", "dwp.gaps", "store"],
     "cli": ["store", "models", "tables", "formats", "colors", "plots", "dwp", "dwp.gaps"],
 }
 

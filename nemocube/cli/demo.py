@@ -77,8 +77,8 @@ def command(output: str) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         click.echo('\nFor a sheet of plots, install the plot extra: pip install ".[plot]"')
     else:
-        from ..plots.grids import _sheet
+        from ..plots.sheet import sheet
 
-        _sheet(grid, stored, colours, _STAR).savefig(folder / "synthetic.png", dpi=100)
+        sheet(grid, stored, colours, _STAR).savefig(folder / "synthetic.png", dpi=100)
         click.echo(f"\n6. Plotted it all in {folder / 'synthetic.png'}.")
     click.echo(_NEXT)

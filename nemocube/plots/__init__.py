@@ -1,5 +1,10 @@
-"""Plots of grids, through the `plot` extra. Each draws on `ax`, or on a new figure, and returns its axes."""
+"""Plots of grids, through the `plot` extra.
 
-from .grids import color_color, error_map, gap_map, missing_counts, spectrum, structure
+Each draws on `ax`, or on a new figure, and returns its axes. A grid may be given by its name or path.
+"""
+
+from .color_diagram import color_color
+from .maps import error_map, gap_map, missing_counts
+from .models import spectrum, structure
 
 __all__ = ["color_color", "error_map", "gap_map", "missing_counts", "spectrum", "structure"]
