@@ -88,3 +88,21 @@ def test_what_cannot_be_plotted_is_said(small, colors):
     ):
         with pytest.raises(nc.InputError, match=message):
             call()
+
+
+def test_real_grids_count_gaps_and_not_the_empty_corner(k93):
+    assert nc.plots.gap_map(k93).get_title() == "Gaps: 122"
+    assert sum(bar.get_height() for bar in nc.plots.missing_counts(k93)[1].patches) == 122
+
+
+def test_a_grid_without_gaps_has_no_scale_of_them(colors):
+    assert len(nc.plots.gap_map(colors).figure.axes) == 1
+
+
+def test_isotherms_cover_the_diagram_and_their_labels_lie_apart():
+    ax = nc.plots.color_color("ck04-colors", "uvby:b-y", "uvby:c1", mh=0)
+    labels = {text.get_text() for text in ax.texts}
+    assert {"5500", "6000", "7000", "10000"} <= labels
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -10,23 +10,25 @@ from . import common
 from .common import LABELS, Source
 
 _MOST_GRAVITIES = 6
-_LEAST_SPACING = 0.045  # between two isotherms, as a share of the plot's size
+_LEAST_SPACING = 0.07  # between two isotherms, as a share of the plot's size
 _ROUND_STEPS = (10000, 5000, 1000, 500, 100, 1e-6)  # K: isotherms are drawn at round values first
 
 
 def color_color(colors: Source, x: str, y: str, *, stars: Any = None, ax: Any = None, **at: Any) -> Any:
     """Two indices against each other, with lines of constant Teff and log g, at the other axes' values `at`.
 
+    `x` and `y` are named as for `.colors.index`, such as "uvby:c1" or "G-Ks".
     `stars` holds observations under the labels `x` and `y`: a dict, a table, or a DataArray along `color`.
     Without `ebv`, there is no reddening. To look closer, select a range of the grid first.
     """
     colors = common.opened(colors)
-    index = common.variable(colors, "color_index")
-    common.require_dims(index, ["color"], at)
-    if unknown := [label for label in (x, y) if label not in index.color]:
-        raise InputError(f"There is no index {unknown[0]!r}. Choose from {', '.join(index.color.values)}.")
+    if isinstance(colors, xr.Dataset) and "magnitude" not in colors:
+        common.require_dims(common.variable(colors, "color_index"), ["color"], at)
+    index = colors.colors.index([x, y])
+    if index.sizes["color"] < 2:
+        raise InputError(f"{x!r} and {y!r} are the same colour. Name two that differ.")
     at = common.unreddened(index, at)
-    plane = _plane(index.sel(color=[x, y]), at)
+    plane = _plane(index, at)
     ax = common.new_axes(ax, colors, common.describe({dim: plane[dim] for dim in at}) or "Colours")
     gravities = plane.isel(logg=slice(None, None, -(-plane.sizes["logg"] // _MOST_GRAVITIES)))
     gravity_lines = _draw_lines(ax, gravities, "logg", "teff", "tab:blue")
@@ -100,11 +102,10 @@ def _along(ax: Any, line: Any, logg: float, lines: dict[float, Any]) -> list[Any
 
 
 def _at_ends(ax: Any, line: Any, teff: float) -> list[Any]:
-    """Labels around the two ends of an isotherm, first at that of the highest gravity."""
+    """Labels beyond the two ends of an isotherm, first at that of the highest gravity."""
     style = {"textcoords": "offset points", "color": "darkorange", "fontsize": "x-small"}
-    places = [((0, -3), "center", "top"), ((-3, 0), "right", "center"), ((3, 0), "left", "center")]
+    outward = np.array([0.0, -1.0]) if line[-1, 1] <= line[0, 1] else np.array([0.0, 1.0])
     return [
-        ax.annotate(f"{teff:g}", end, offset, ha=across, va=upright, **style)
-        for end in (line[-1], line[0])
-        for offset, across, upright in places
+        ax.annotate(f"{teff:g}", end, 6 * direction, ha="center", va="center", **style)
+        for end, direction in ((line[-1], outward), (line[0], -outward))
     ]
