@@ -3,6 +3,7 @@
 `interp.interp` shows them in order. The arithmetic itself is in `core`, which takes plain arrays.
 """
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +22,7 @@ from . import coverage, physical
 from .core import evaluate, non_negative
 from .gaps import fill_record
 from .labels import choose, holds_values, layout, sorted_axes
-from .stars import Query, parse, with_axes
+from .stars import Query, parse, require_room, with_axes
 from .weights import ArrayFunction, Axis, Order
 
 _OUTPUT = "__output__"
@@ -310,9 +311,9 @@ def apply_to(
     lazy_stars = not all(isinstance(x, np.ndarray) for x in coords)
     lazy_values = not isinstance(values, np.ndarray)
     if name is not None and request.bounds != "nan":
-        guard = _guard(request, name, names, values)
+        guard = replace(_guard(request, name, names, values), was_filled=status.was_filled(request.cube))
         if guard.present is not None and lazy_values and not lazy_stars:
-            coverage.require_models(guard.axes, guard.present, coords, guard.what)
+            coverage.require_models(guard.axes, guard.present, coords, guard.what, guard.was_filled)
         steps.guard = guard
         if guard.look and lazy_values:
             values = values.rechunk(dict.fromkeys(range(len(names), values.ndim), -1))
@@ -323,6 +324,8 @@ def apply_to(
         job = lazy.ChunkJob(steps, operation.outputs, operation.reach, sloped)
         out: Any = lazy.run(job, axes, values, log, coords)
     else:
+        sizes = {dim: query.sizes[dim] for dim in query.dims_of(names)}
+        require_room(sizes, operation.outputs * math.prod(values.shape[len(names) :]))
         out = steps(axes, values, log, coords, default_threads())
     found = [_OUTPUT, *query.dims_of(names), *order[len(names) :]]
     placed = (own for dim in variable.dims for own in (query.points[dim].dims if dim in names else [dim]))

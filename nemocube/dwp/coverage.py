@@ -9,6 +9,7 @@ import numpy as np
 
 from ..array_types import Bools, Floats, Ints
 from ..errors import OutOfGridError
+from .gaps.which_nodes import default_gaps
 from .weights import NEAR, ArrayFunction, Axis
 
 _SKIP = 'Pass bounds="nan" to skip such points'
@@ -85,7 +86,11 @@ def covered(axes: Sequence[Axis], present: Bools, coords: Sequence[Floats]) -> B
 
 
 def require_models(
-    axes: Mapping[Hashable, Axis], present: Bools, coords: Sequence[Floats], what: str
+    axes: Mapping[Hashable, Axis],
+    present: Bools,
+    coords: Sequence[Floats],
+    what: str,
+    was_filled: bool = False,
 ) -> None:
     """Raise for the first point that is not NaN and needs a missing model."""
     if present.all():
@@ -115,10 +120,18 @@ def require_models(
         + (f"{lacking.sum():,} of {lacking.size:,} points lack models. " if lacking.size > 1 else "")
         + (f"The nearest usable point is {_describe(axes, nearest)}. " if nearest else "")
     )
+    are_gaps = default_gaps(present, list(axes), len(axes))[np.ix_(*corners)] | present[np.ix_(*corners)]
+    if are_gaps.all() and not was_filled:
+        raise OutOfGridError._with_remedies(
+            cause.rstrip(),
+            in_python=f"{_SKIP}, or close gaps with fill_gaps() first.",
+            in_shell="Ask for that, or try `nemocube fill` first.",
+        )
+    reason = "The earlier fill left it empty" if are_gaps.all() else "It lies beyond the edge of the models"
     raise OutOfGridError._with_remedies(
-        cause.rstrip(),
-        in_python=f"{_SKIP}, or close gaps with fill_gaps() first.",
-        in_shell="Ask for that, or try `nemocube fill` first.",
+        f"{cause}{reason}.",
+        in_python=f"{_SKIP}, or extrapolate models there with fill_gaps(where=True).",
+        in_shell="Ask for that point, or extrapolate models there with `nemocube fill --everywhere`.",
     )
 
 
@@ -135,6 +148,7 @@ class Guard:
     present: Bools | None
     look: bool
     provisional: bool = False  # whether `present` counts fills that may yet fail their check
+    was_filled: bool = False  # if so, a second fill would not help
 
     def __call__(self, function: ArrayFunction, *args: Any) -> Floats:
         """Run a kernel and check its result. Only old pickles of lazy interpolations call this."""
@@ -147,12 +161,13 @@ class Guard:
         one_column: Any = (0, ..., *(0,) * (values.ndim - len(axes)))
         if out.size and np.isnan(out[one_column]).any():
             if self.present is not None:
-                require_models(self.axes, self.present, coords, self.what)
+                require_models(self.axes, self.present, coords, self.what, self.was_filled)
             if self.look:
                 present = np.asarray(~np.isnan(values).all(axis=tuple(range(len(axes), values.ndim))))
                 # Otherwise, a variable without any value is NaN for a reason of its own.
                 if self.present is None or self.provisional or present.any():
-                    require_models(dict(zip(self.axes, axes, strict=True)), present, coords, self.what)
+                    named = dict(zip(self.axes, axes, strict=True))
+                    require_models(named, present, coords, self.what, self.was_filled)
 
 
 def _describe(axes: Mapping[Hashable, Axis], point: Sequence[float]) -> str:

@@ -14,6 +14,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import memory
 from ..parallel.threads import default_threads
 from .core.point_list import GridValues
 
@@ -67,6 +68,9 @@ def read(source: Any) -> NDArray[Any]:
     """
     if isinstance(source, bytes):
         source = pickle.loads(source)
+    if not memory.fits(source.nbytes):
+        remedy = "Select the part that you need with .sel(), or use .dwp.interp, which reads chunk by chunk."
+        raise memory.refusal("An interpolator holds its grid in memory. This one", source.nbytes, remedy)
     in_worker = _forked or multiprocessing.parent_process() is not None
     if isinstance(source, np.ndarray) or not in_worker or _held_by_cluster(source):
         return np.asarray(source)

@@ -1,5 +1,6 @@
 """The stars that a user asks for, in any accepted form, as coordinates that broadcast."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import schema, status
+from .. import memory, schema, status
 from ..errors import InputError
 from ..private_api.dask import empty_chunk
 from .units import carried_by, convert, in_attrs
@@ -185,6 +186,21 @@ def with_axes(cube: xr.Dataset, names: Collection[Hashable]) -> xr.Dataset:
     return cube
 
 
+def require_room(sizes: Mapping[Hashable, int], values_a_point: int) -> None:
+    """Refuse points, given by the lengths of their dims, whose results cannot be held in memory."""
+    size = 8 * math.prod(sizes.values()) * values_a_point
+    if memory.fits(size):
+        return
+    points = " x ".join(f"{length:,} ({dim})" for dim, length in sizes.items())
+    remedy = "Select fewer values first, or call .chunk() on the grid and the stars and save the lazy result."
+    if len(sizes) > 1:
+        remedy = (
+            "Arrays along different dims give every combination. For a list of stars, give them one dim, "
+            f'as in teff=("star", teff), logg=("star", logg). {remedy}'
+        )
+    raise memory.refusal(f"The results at {points} points", size, remedy)
+
+
 def parse(cube: xr.Dataset, axes: Mapping[Hashable, Axis], indexers: Mapping[Hashable, Any]) -> Query:
     """Check the parameters against each other and the cube."""
     given = {k: as_labelled(k, v, in_attrs(cube.variables[k].attrs)) for k, v in indexers.items()}
@@ -218,6 +234,8 @@ def parse(cube: xr.Dataset, axes: Mapping[Hashable, Axis], indexers: Mapping[Has
             raise InputError(
                 "The parameters label their stars differently. Take them from one table."
             ) from error
+    if all(value.chunks is None for value in given.values()):
+        require_room(sizes, values_a_point=1)
     points = {}
     for name, value in given.items():
         point = value.variable if isinstance(value, xr.DataArray) else value

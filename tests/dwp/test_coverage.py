@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RegularGridInterpolator
 
+import nemocube as nc
 from nemocube import schema
 from nemocube.dwp import coverage
 from nemocube.dwp.weights import make_axis
@@ -32,3 +33,15 @@ def test_a_marked_coordinate_is_an_axis_by_default():
     assert grid.dwp.interpolator().dims == ("teff", "carbon")
     assert_allclose(grid.dwp.interpolator()(5200, 0.3), 5203)
     assert "carbon" in grid.dwp.audit().coords
+
+
+def test_the_advice_for_a_missing_model_can_help():
+    teff, logg = np.arange(5000.0, 8000, 500), np.arange(1.0, 6)
+    grid = xr.DataArray(np.add.outer(teff, logg), {"teff": teff, "logg": logg}, name="x").to_dataset()
+    grid.x[4:, 0] = grid.x[2, 2] = np.nan  # a staircase, and a hole
+    with pytest.raises(nc.OutOfGridError, match=r"close gaps with fill_gaps\(\)"):
+        grid.dwp.interp(teff=6100, logg=3)
+    for cube in (grid, grid.dwp.fill_gaps()):
+        with pytest.raises(nc.OutOfGridError, match=r"beyond the edge.*fill_gaps\(where=True\)"):
+            cube.dwp.interp(teff=6501, logg=1.5)
+    assert grid.dwp.fill_gaps(where=True).dwp.interp(teff=6501, logg=1.5).x == pytest.approx(6502.5)
