@@ -1,6 +1,6 @@
 """The `.colors` accessor. Its methods import what they need, which keeps `import nemocube` light."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -178,4 +178,55 @@ class ColorsAccessor:
         chosen = None if systems is None else resolve(systems)
         return self._apply(
             lambda source: band_derivatives(source, chosen, bounds, star), "wavelength", "band"
+        )
+
+    def fit_sed(
+        self,
+        observed: Any,
+        *,
+        sigma: Any,
+        fixed: Mapping[Any, Any] | None = None,
+        priors: Mapping[Any, Any] | None = None,
+        parallax: Any = None,
+        floor: Any = None,
+    ) -> Any:
+        """Fit apparent magnitudes or fluxes, for one star or a catalogue. Lazy if any input is.
+
+        Call it on surface magnitudes: `nc.open_grid("ck04-colors")`, or a result of `synthesize`. It fits the
+        angular diameter and every axis that is not fixed, `ebv` too.
+
+        Args:
+            observed: Values by band, as a dict or a table's columns, or a DataArray over `band` and the
+                stars. Plain numbers are magnitudes on the grid's scale, `band_zero_point`. Quantities may be
+                AB or ST magnitudes, F_nu or F_lambda. A NaN or masked value is left out for that star.
+                A clear name, such as `G` or `Ks`, needs no system.
+            sigma: Their one-sigma errors: one number in mag, or in any of those forms.
+            fixed: Parameters that are known, by name: one number, or one for each star.
+            priors: Gaussian priors by name, as (mean, width). Where a star has none, `logg` gets the weak
+                prior (4.0, 1.5) and `mh` (-0.3, 0.8), so that their uncertainty enters the other errors.
+            parallax: (value, error) in mas, for the radius and the luminosity.
+            floor: The error of the models and of the zero points in mag: one number, or a dict by band. By
+                default 0.02, and 0.05 in a band that is marked as a stand-in or as undersampled. It is added
+                to `sigma` in quadrature, and so is the error of the interpolation.
+
+        Returns:
+            What `.dwp.fit` returns, with `angular_diameter` in mas, and given a parallax `radius` and
+            `luminosity` in solar units, each with its `<name>_error`. A parameter that neither the data nor
+            your prior constrain is NaN, with an infinite error. Along `band`: the model's `magnitude`, the
+            `residual`, the `sigma` that was used, and `outlier`, which marks a band that does not fit.
+
+        Examples:
+            >>> import nemocube as nc
+            >>> seen = {"bessell:B": 8.30, "bessell:V": 7.36, "twomass:J": 5.69, "twomass:Ks": 5.16}
+            >>> known = {"ebv": 0, "logg": 4.5, "mh": 0}  # HD 3765
+            >>> colors = nc.open_grid("ck04-colors")
+            >>> star = colors.colors.fit_sed(seen, sigma=0.02, fixed=known, parallax=(57.9, 1.0))
+            >>> print(f"{star.teff.round(-2):.0f} K, {star.radius:.1f} solar radii")
+            4900 K, 0.8 solar radii
+        """
+        from .sed.fit import fit_sed
+
+        return self._apply(
+            lambda source: fit_sed(source, observed, sigma, fixed or {}, priors or {}, parallax, floor),
+            "band",
         )

@@ -96,7 +96,7 @@ def choose_windows(
     return windows + _integral_windows(wavelength) if read_all else windows
 
 
-def _black_body_magnitudes(teff: Floats, wavelength: Floats) -> Floats:
+def black_body_magnitudes(teff: Floats, wavelength: Floats) -> Floats:
     """-2.5 log10 of pi B_lambda, by (..., wavelength)."""
     exponent = SECOND_RADIATION / (wavelength * teff[..., None])
     log_flux = np.log(FIRST_RADIATION / wavelength**5) - exponent - np.log(-np.expm1(-exponent))
@@ -126,7 +126,7 @@ def _compare(magnitudes: Floats, teff: Floats, windows: Sequence[Window]) -> tup
     is_band = np.array([window.kind == "band" for window in windows], bool)
     optical = np.array([window.kind == "optical" for window in windows], bool)
     pivots = np.array([window.pivot for window in windows])
-    every = -0.4 * (magnitudes - _black_body_magnitudes(teff, pivots))
+    every = -0.4 * (magnitudes - black_body_magnitudes(teff, pivots))
     in_windows = every[..., optical]
     excess = _median(in_windows)
     only_band = np.isnan(excess)
@@ -158,7 +158,7 @@ def _compare_integral(magnitudes: Floats, teff: Floats, windows: Sequence[Window
     share = (_share_below(temperatures, high) - _share_below(temperatures, low))[which].reshape(teff.shape)
     expected = np.where(share > WHOLE, share, np.nan) * STEFAN_BOLTZMANN * teff**4
     ratio = 10 ** (-0.4 * magnitudes[..., -1]) / expected
-    black_body = _black_body_magnitudes(teff, np.array([windows[-2].pivot]))[..., 0]
+    black_body = black_body_magnitudes(teff, np.array([windows[-2].pivot]))[..., 0]
     infrared = 10 ** (-0.4 * (magnitudes[..., -2] - black_body))
     dusty = (infrared > INFRARED_OVER_INTEGRAL * ratio) | ((infrared > INTEGRAL[0]) & (teff > WARM))
     largest = np.where(teff < COOL, COOL_LARGEST_INTEGRAL, INTEGRAL[1])

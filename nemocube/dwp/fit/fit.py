@@ -12,88 +12,31 @@ import numpy as np
 import xarray as xr
 
 from ... import schema
-from ...array_types import Bools, Floats
-from ...errors import InputError, OutOfGridError, warn
+from ...errors import InputError, OutOfGridError
 from ...parallel.threads import default_threads
 from ...schema import FILLED
 from ..apply import derivatives, parse_stars, used_filled
 from ..labels import grid_dims, layout, sorted_axes
 from ..stars import in_double
 from ..weights import Axis
-from . import least_squares
+from . import cool_stars, least_squares
 from . import observations as given
-from .steps import Measurements
+from .block import Problem, Solver, fit_block
 
 PARAMETER, OTHER = "parameter", "parameter_2"
 _RESULT = "__result__"
 
 
-class _Problem(NamedTuple):
-    """What all stars of a fit share, but for the grid's values."""
+class Setup(NamedTuple):
+    """A fit's inputs, checked and lined up star by star."""
 
-    axes: tuple[Axis, ...]
-    free: list[int]  # the positions of the fitted axes
-    log: Bools  # over the columns: which are interpolated as logarithms
-    names: list[str]  # of the observed values, then of the priors, for messages
-    threads: int
-
-
-def _listed(names: Sequence[str], chosen: Bools) -> str:
-    first = ", ".join(names[i] for i in np.flatnonzero(chosen)[:8])
-    return first if chosen.sum() <= 8 else f"{first} and {chosen.sum() - 8:,} more"
-
-
-def _weighted(
-    problem: _Problem, table: Floats, observed: Floats, sigma: Floats, fixed: dict[int, Floats]
-) -> Measurements:
-    """Give no weight to what a star lacks, or to what its models lack."""
-    known = np.isfinite(observed)
-    width = problem.log.size
-    if (wrong := np.argwhere(known & (sigma <= 0))).size:
-        star, column = wrong[0]
-        raise InputError(
-            f"The sigma of {problem.names[column]} is {sigma[star, column]:g}. Errors and the widths of "
-            "priors must be positive; use NaN to leave a value out."
-        )
-    known &= np.isfinite(sigma)
-    lacking, patchy = least_squares.without_models(problem.axes, table, problem.free, fixed, known[:, :width])
-    known[:, :width] &= ~lacking
-    left_out = np.asarray(lacking.any(axis=0))
-    if left_out.any():
-        warn(f"No model has {_listed(problem.names, left_out)}, so the fit leaves that out.")
-    if patchy.any():
-        warn(
-            f"Some models lack {_listed(problem.names, patchy)}, and a star with such a value is fitted only "
-            "to the others. To search all models, leave it out of the observations."
-        )
-    return Measurements(np.where(known, observed, 0), np.where(known, sigma, np.inf) ** -2.0)
-
-
-def _fit_block(problem: _Problem, values: Floats, *inputs: Floats) -> Floats:
-    """Fit a block of stars, given as plain arrays.
-
-    The inputs: observations, their errors, each free axis's prior mean, their widths, and the fixed values.
-    """
-    axes, free, log, _, threads = problem
-    n = len(free)
-    fixed_axes = [a for a in range(len(axes)) if a not in free]
-    measured, parameters = inputs[:2], inputs[2:]
-    shape = np.broadcast_shapes(
-        *(x.shape[: x.ndim - log.ndim] for x in measured), *(np.shape(x) for x in parameters)
-    )
-    observed, sigma = (np.broadcast_to(x, shape + log.shape).reshape(-1, log.size) for x in measured)
-    per_star = [np.broadcast_to(x, shape).reshape(-1).astype(np.float64) for x in parameters]
-    prior_means, prior_widths, fixed_values = per_star[:n], per_star[n : 2 * n], per_star[2 * n :]
-    # A prior counts as one more observed value.
-    observed = np.column_stack([observed, *prior_means])
-    sigma = np.column_stack([sigma, *prior_widths])
-    fixed = {
-        a: np.where(axes[a].outside(x), np.nan, x) for a, x in zip(fixed_axes, fixed_values, strict=True)
-    }
-    table = values.reshape(*map(len, axes), -1)
-    stars = _weighted(problem, table, observed, sigma, fixed)
-    results = least_squares.invert(axes, table, log.reshape(-1), free, stars, fixed, threads)
-    return results.reshape(*shape, least_squares.result_size(n))
+    cube: xr.Dataset  # in ascending order along the parameters
+    free: list[Hashable]
+    held: dict[Hashable, xr.DataArray]  # the values of the other parameters
+    on_nodes: dict[Hashable, int]  # those of them that all stars share a node of, with its index
+    axes: dict[Hashable, Axis]  # of all parameters but `on_nodes`
+    model: xr.DataArray  # the observed part of the grid, over `axes`
+    inputs: list[xr.DataArray]  # as `fit_block` takes them
 
 
 def _label(raw: xr.DataArray, cube: xr.Dataset, free: Sequence[Hashable]) -> xr.Dataset:
@@ -172,39 +115,43 @@ def _observations(
     )
 
 
-def _fit_stars(
-    model: xr.DataArray, axes: dict[Hashable, Axis], free: Sequence[Hashable], inputs: Sequence[xr.DataArray]
-) -> xr.DataArray:
-    """`_fit_block` over the stars, lazily if anything is lazy."""
+def fit_stars(setup: Setup, solve: Solver, row_size: int) -> xr.DataArray:
+    """The solver's row for each star, along the last dim. Lazy if anything is lazy."""
+    model, axes, free, inputs = setup.model, setup.axes, setup.free, setup.inputs
     grid = list(axes)
     order, values, log, _ = layout(model.to_dataset(name=_RESULT), model.variable, grid, "auto")
     arrays = [xr.DataArray(values, dims=order), *inputs]
     columns = order[len(grid) :]
     threads = 1 if any(x.chunks is not None for x in arrays) else default_threads()
     names = [*given.value_names(model, columns), *(f"the prior on {dim}" for dim in free)]
-    problem = _Problem(tuple(axes.values()), [grid.index(dim) for dim in free], log, names, threads)
+    problem = Problem(tuple(axes.values()), [grid.index(dim) for dim in free], log, names, threads, solve)
     return xr.apply_ufunc(
-        partial(_fit_block, problem),
+        partial(fit_block, problem),
         *(x if x.chunks is None else x.chunk({dim: -1 for dim in order if dim in x.dims}) for x in arrays),
         input_core_dims=[order, columns, columns, *([] for _ in inputs[2:])],
         output_core_dims=[[_RESULT]],
         dask="parallelized",
         output_dtypes=[np.float64],
-        dask_gufunc_kwargs={"output_sizes": {_RESULT: least_squares.result_size(len(free))}},
+        dask_gufunc_kwargs={"output_sizes": {_RESULT: row_size}},
         keep_attrs=False,
     )
 
 
-def fit(
+def parameter_dims(cube: xr.Dataset) -> list[Hashable]:
+    """The axes that a fit takes for parameters by default."""
+    return list(dict.fromkeys(grid_dims(cube, None) + (["ebv"] if "ebv" in cube.dims else [])))
+
+
+def prepare(
     cube: xr.Dataset,
     observed: Any,
     sigma: Any,
     fixed: Mapping[Any, Any],
     priors: Mapping[Any, Any],
     dims: Iterable[Hashable] | None,
-) -> xr.Dataset:
-    """The parameters at which the grid best matches each star. The arguments are those of `.dwp.fit`."""
-    dims = grid_dims(cube, dims) + (["ebv"] if dims is None and "ebv" in cube.dims else [])
+) -> Setup:
+    """Read the arguments of `.dwp.fit`."""
+    dims = parameter_dims(cube) if dims is None else grid_dims(cube, dims)
     dims = list(dict.fromkeys([*dims, *fixed, *priors]))
     cube, found = sorted_axes(cube, dims)
     name = given.choose_variable(cube, dims, observed)
@@ -227,7 +174,7 @@ def fit(
     given.check_sigma_dims(sigma, [observed, *rest])
     held = dict(zip(held, rest[len(means_and_widths) :], strict=True))
 
-    # Fit. An axis that is fixed at one node for all stars needs no interpolation, and is left out.
+    # An axis that is fixed at one node for all stars needs no interpolation, and is left out.
     on_nodes = _shared_nodes(cube, held)
     for dim in on_nodes:
         if held[dim].ndim:  # an axis of one node, which not every star may be on
@@ -239,18 +186,34 @@ def fit(
         *(value for dim, value in held.items() if dim not in on_nodes),
     ]
     other_axes = {dim: axes[dim] for dim in dims if dim not in on_nodes}
-    raw = _fit_stars(model.isel(on_nodes, drop=True), other_axes, free, inputs)
+    return Setup(cube, free, held, on_nodes, other_axes, model.isel(on_nodes, drop=True), inputs)
 
-    # Label the result, and mark the stars whose solution rests on filled models.
+
+def label_result(setup: Setup, raw: xr.DataArray) -> xr.Dataset:
+    """Name the rows of `least_squares.invert`, and mark the stars whose solution rests on filled models."""
+    cube, free, held = setup.cube, setup.free, setup.held
     result = _label(raw, cube, free).assign_coords(
         {dim: (x.dims, x.data, cube[dim].attrs) for dim, x in held.items()}
     )
-    request = parse_stars(cube, {dim: result.variables[dim] for dim in dims}, "nan", "auto")
+    request = parse_stars(cube, {dim: result.variables[dim] for dim in (*free, *held)}, "nan", "auto")
     if (filled := used_filled(request, derivatives([{}], "dwp"))) is not None:
         result = result.assign_coords({FILLED: filled})
-    return result.assign_attrs(
-        schema.with_history(cube.attrs, f"fitted {', '.join(map(str, free))} to {name}")
-    )
+    step = f"fitted {', '.join(map(str, free))} to {setup.model.name}"
+    return result.assign_attrs(schema.with_history(cube.attrs, step))
+
+
+def fit(
+    cube: xr.Dataset,
+    observed: Any,
+    sigma: Any,
+    fixed: Mapping[Any, Any],
+    priors: Mapping[Any, Any],
+    dims: Iterable[Hashable] | None,
+) -> xr.Dataset:
+    """The parameters at which the grid best matches each star. The arguments are those of `.dwp.fit`."""
+    setup = prepare(cube, observed, sigma, fixed, priors, dims)
+    solve = cool_stars.with_warning(least_squares.invert, setup.model, setup.free, cube.attrs)
+    return label_result(setup, fit_stars(setup, solve, least_squares.result_size(len(setup.free))))
 
 
 def _shared_nodes(cube: xr.Dataset, held: Mapping[Hashable, xr.DataArray]) -> dict[Hashable, int]:

@@ -4,7 +4,7 @@ Each star is started from several places (`starts`) and led downhill in chi-squa
 best end point is its solution, which gets a covariance and flags. `scales` are the free axes' mean steps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntFlag
 
 import numpy as np
@@ -103,7 +103,7 @@ def _best_solutions(axes: Sequence[Axis], stars: Measurements, runs: Runs, scale
     low, high = np.array([axis.nodes[[0, -1]] for axis in axes]).T
     close = _ON_BOUND * np.minimum(np.sqrt(covariance.diagonal(axis1=1, axis2=2)), scales)
     best = np.where(best - low <= close, low, np.where(high - best <= close, high, best))
-    dof = np.count_nonzero(stars.weights, axis=1) - n
+    dof = np.count_nonzero(stars.weights, axis=1) - n - (stars.shifted > 0)
     chi2_limits = chdtri(np.arange(stars.weights.shape[1] + 1).clip(1), _POOR_CHANCE)  # by degrees of freedom
     checks = {
         Flag.EDGE: ((best <= low) | (best >= high)).any(axis=1) | (runs.hole_hits[rows, first] > 0),
@@ -147,48 +147,78 @@ def result_size(n: int) -> int:
     return 2 * (n + 1) + n * n + 2
 
 
+def _mean_steps(axes: Sequence[Axis]) -> Floats:
+    return np.array([np.diff(axis.nodes).mean() for axis in axes])
+
+
+def _both_solutions(results: Floats, n: int) -> Floats:
+    """(star, 2, parameter): the best and the second solution in rows of `invert`."""
+    return results[:, : 2 * n + 2].reshape(-1, 2, n + 1)[..., :n].copy()
+
+
+def _in_batches(job: Callable[[Ints], None], count: int, threads: int) -> None:
+    """Call the job on the numbers of some stars at a time."""
+    stars_a_thread = -(-count // threads)  # rounded up
+    batch_size = min(_STARS_AT_A_TIME, max(stars_a_thread, 256))
+    run_all(lambda part: job(np.arange(part.start, part.stop)), slices(count, batch_size), threads)
+
+
 def invert(
-    axes: tuple[Axis, ...],
-    values: Floats,
-    log: Bools,
-    free: Sequence[int],
-    stars: Measurements,
-    fixed: dict[int, Floats],
-    threads: int,
+    grid: GridValues, free: Sequence[int], stars: Measurements, fixed: dict[int, Floats], threads: int
 ) -> Floats:
-    """Fit the `free` axes of (*nodes, column) values, the others `fixed` star by star.
+    """Fit the `free` axes of the grid, the others `fixed` star by star.
 
     A row of the result holds the n parameters and chi-square, the same for a second solution, the n x n
-    covariance, the degrees of dof and the flag.
+    covariance, the degrees of freedom and the flag.
     """
-    grid = GridValues(axes, np.ascontiguousarray(values, np.float64), log, keep=True)
-    free_axes = [axes[a] for a in free]
-    scales = np.array([np.diff(axis.nodes).mean() for axis in free_axes])
+    free_axes = [grid.axes[a] for a in free]
+    scales = _mean_steps(free_axes)
     results = np.empty((len(stars.weights), result_size(len(free))))
 
-    search = Search(axes, grid.values, free)
+    search = Search(grid.axes, grid.values, free)
     n = len(free)
 
     def attempt(rows: Ints, most: int, reach: Floats, known: Floats) -> tuple[Floats, Floats]:
-        some = Measurements(*(a[rows] for a in stars))
+        some = stars.of_stars(rows)
         held = {a: x[rows] for a, x in fixed.items()}
         places, untried = search.starts(some, held, most, reach)
         runs = _descend(grid, free, some, held, scales, np.concatenate([known, places], axis=1))
         return _best_solutions(free_axes, some, runs, scales), untried
 
-    def batch(part: slice) -> None:
-        rows = np.arange(part.start, part.stop)
+    def batch(rows: Ints) -> None:
         first, untried = attempt(rows, _MOST_STARTS[0], np.zeros(len(rows)), np.empty((len(rows), 0, n)))
         results[rows] = first
         # The starts were chosen by a rough chi-square. Search again where an untried one could compete.
         reach = first[:, n] + SECOND_WITHIN
         if (again := untried < reach).any():
-            solutions = first[again, : 2 * n + 2].reshape(-1, 2, n + 1)[..., :n]
+            solutions = _both_solutions(first[again], n)
             second, untried = attempt(rows[again], _MOST_STARTS[1], reach[again], solutions)
             second[untried < second[:, n], -1] += Flag.SEARCH_INCOMPLETE
             results[rows[again]] = second
 
-    stars_a_thread = -(-len(results) // threads)  # rounded up
-    batch_size = min(_STARS_AT_A_TIME, max(stars_a_thread, 256))
-    run_all(batch, slices(len(results), batch_size), threads)
+    _in_batches(batch, len(results), threads)
+    return results
+
+
+def refine(
+    grid: GridValues,
+    free: Sequence[int],
+    stars: Measurements,
+    fixed: dict[int, Floats],
+    earlier: Floats,
+    threads: int,
+) -> Floats:
+    """The `earlier` rows of `invert` anew, for somewhat different weights. It makes no new search."""
+    free_axes = [grid.axes[a] for a in free]
+    scales = _mean_steps(free_axes)
+    results = np.empty(earlier.shape)
+
+    def batch(rows: Ints) -> None:
+        some = stars.of_stars(rows)
+        held = {a: x[rows] for a, x in fixed.items()}
+        runs = _descend(grid, free, some, held, scales, _both_solutions(earlier[rows], len(free)))
+        results[rows] = _best_solutions(free_axes, some, runs, scales)
+
+    _in_batches(batch, len(results), threads)
+    results[:, -1] += earlier[:, -1].astype(int) & Flag.SEARCH_INCOMPLETE
     return results

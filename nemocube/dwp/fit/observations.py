@@ -31,7 +31,7 @@ def _with_unit(cell: Any, column: Any) -> Any:
     return cell * unit if unit is not None and isinstance(cell, np.number) else cell
 
 
-def _by_label(table: Any) -> Mapping[Any, Any] | None:
+def by_label(table: Any) -> Mapping[Any, Any] | None:
     """The columns of anything that has them by name."""
     if isinstance(table, pd.DataFrame) and table.columns.has_duplicates:
         twice = table.columns[table.columns.duplicated()][0]
@@ -54,7 +54,7 @@ def _by_label(table: Any) -> Mapping[Any, Any] | None:
 def choose_variable(cube: xr.Dataset, dims: Sequence[Hashable], observed: Any) -> Hashable:
     """Which of the grid's variables was observed, to judge by the observations' labels or dims."""
     names = model_names(cube, dims)
-    labels = _by_label(observed)
+    labels = by_label(observed)
     if len(names) > 1:
         own = {name: [dim for dim in cube[name].dims if dim not in dims] for name in names}
         if labels is not None:
@@ -80,7 +80,7 @@ def as_array(what: str, given: Any, model: xr.DataArray, columns: Sequence[Hasha
     known = [label for dim in columns if dim in model.coords for label in model[dim].values.tolist()]
     if what == "sigma" and is_column(given) and set(getattr(given, "index", ())).isdisjoint(known):
         return width(what, given, units)  # one error for each star
-    labels = _by_label(given) if columns else None
+    labels = by_label(given) if columns else None
     if unknown := [label for label in labels or () if what == "observed" and label not in known]:
         raise InputError(
             f"The grid has no {columns[0]} {unknown[0]!r}. Leave that out, or make it the table's index. "

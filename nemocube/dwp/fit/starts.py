@@ -52,8 +52,10 @@ def _solve_cell(
 ) -> float:
     """The cell's score, with its best place in `box.x`. It gives up once the score must exceed the limit."""
     chi2 = 0.0
+    # Weighted sums over the shifted values: of 1, of the residuals, and in `box.x` of the slopes.
+    sum_weights = sum_residuals = 0.0
     for i in range(n):
-        box.slope[i] = box.side[i] = 0.0
+        box.slope[i] = box.side[i] = box.x[i] = 0.0
         for j in range(n):
             box.curvature[i, j] = 0.0
     for k in range(stars.weights.shape[1]):
@@ -69,6 +71,18 @@ def _solve_cell(
             box.slope[i] += lever * residual
             for j in range(i + 1):
                 box.curvature[i, j] += lever * cells.slopes[c, k, j]
+        if k < stars.shifted:
+            sum_weights += weight
+            sum_residuals += weight * residual
+            for i in range(n):
+                box.x[i] += weight * cells.slopes[c, k, i]
+    if sum_weights > 0:  # eliminate the constant from the normal equations
+        chi2 -= sum_residuals**2 / sum_weights
+        for i in range(n):
+            mean_slope = box.x[i] / sum_weights
+            box.slope[i] -= mean_slope * sum_residuals
+            for j in range(i + 1):
+                box.curvature[i, j] -= mean_slope * box.x[j]
     for i in range(n):
         box.curvature[i, i] += 1e-12 * box.curvature[i, i] + 1e-9
         for j in range(i):
@@ -88,10 +102,42 @@ def _solve_cell(
 
 
 @kernel(_nrt=False, forceinline=True)
+def _least_shifted_chi2(tree: CellTree, group: int, stars: Measurements, s: int) -> float:
+    """The part of `_least_chi2` that comes from the shifted values.
+
+    Each allows the constant a range. Some want it above a trial value, and some below. No constant can do
+    better than the weighted means of those two parties allow.
+    """
+    at_least, at_most = -np.inf, np.inf
+    for k in range(stars.shifted):
+        if stars.weights[s, k] > 0:
+            at_least = max(at_least, stars.observed[s, k] - tree.ranges[group, 1, k])
+            at_most = min(at_most, stars.observed[s, k] - tree.ranges[group, 0, k])
+    if at_least <= at_most:
+        return 0.0
+    if at_least == np.inf:  # no model of the group has one of the values
+        return np.inf
+    trial = (at_least + at_most) / 2
+    weight_up = weight_down = pull_up = pull_down = 0.0
+    for k in range(stars.shifted):
+        weight = stars.weights[s, k]
+        if weight > 0:
+            up = stars.observed[s, k] - tree.ranges[group, 1, k] - trial
+            down = trial - stars.observed[s, k] + tree.ranges[group, 0, k]
+            weight_up += weight * (up >= 0)
+            pull_up += weight * max(up, 0.0)
+            weight_down += weight * (down >= 0)
+            pull_down += weight * max(down, 0.0)
+    if weight_up == 0 or weight_down == 0:
+        return 0.0
+    return (pull_up / weight_up + pull_down / weight_down) ** 2 / (1 / weight_up + 1 / weight_down)
+
+
+@kernel(_nrt=False, forceinline=True)
 def _least_chi2(tree: CellTree, group: int, stars: Measurements, s: int) -> float:
-    """The least chi-square that values within a group's ranges could have."""
-    total = 0.0
-    for k in range(stars.weights.shape[1]):
+    """A lower bound on the chi-square of values within a group's ranges."""
+    total = _least_shifted_chi2(tree, group, stars, s) if stars.shifted else 0.0
+    for k in range(stars.shifted, stars.weights.shape[1]):
         observed, weight = stars.observed[s, k], stars.weights[s, k]
         gap = max(tree.ranges[group, 0, k] - observed, observed - tree.ranges[group, 1, k], 0.0)
         total += weight * gap * gap if weight > 0 else 0.0
@@ -281,10 +327,14 @@ class Search:
         self._linearized = lru_cache(maxsize=32)(self._linearize)
 
     def _linearize(
-        self, ends: tuple[int, ...], columns: tuple[int, ...], priors: tuple[int, ...]
+        self, ends: tuple[int, ...], columns: tuple[int, ...], priors: tuple[int, ...], shifted: bool
     ) -> tuple[Cells, CellTree] | None:
         """A prior counts as one more observed value, whose model is the parameter itself."""
         table = at_fixed_nodes(self.values, ends)[..., columns]
+        if shifted:  # the values less their mean change far less from model to model
+            known = np.isfinite(table)
+            total = table.sum(axis=-1, keepdims=True, where=known)
+            table = table - total / known.sum(axis=-1, keepdims=True).clip(1)
         nodes = [self.axes[a].nodes for a in self.free]
         own = [
             np.broadcast_to(nodes[i].reshape(-1, *[1] * (table.ndim - i - 1)), (*table.shape[:-1], 1))
@@ -296,15 +346,16 @@ class Search:
         """Up to `most` starts a star, among the cells near its best score and all with scores to `reach`."""
         count, n = len(reach), len(self.free)
         weights = stars.weights[:, :-n]
+        shifted = stars.shifted > 0
         result = Starts(np.full((count, most, n), np.nan), np.full(count, np.inf))
         held = np.array([2 * self.axes[a].locate(x)[1] - 1 for a, x in fixed.items()]).reshape(-1, count).T
         priors = np.flatnonzero(stars.weights[:, -n:].any(axis=0))
         for ends, group in by_fixed_nodes(self.axes, fixed, np.flatnonzero(weights.any(axis=1))):
             for columns, rows in _by_columns(weights, group):
-                if (grid := self._linearized(ends, columns, tuple(priors))) is None:
+                if (grid := self._linearized(ends, columns, tuple(priors), shifted)) is None:
                     continue
                 data = np.ix_(rows, np.append(columns, priors - n))
-                some = Measurements(stars.observed[data], stars.weights[data])
+                some = Measurements(stars.observed[data], stars.weights[data], len(columns) * shifted)
                 own = Starts(result.places[rows], result.untried[rows])
                 _search(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
                 result.places[rows], result.untried[rows] = own

@@ -19,10 +19,18 @@ _SAME_BASIN = 0.05  # in grid steps: two runs this close are heading for the sam
 
 
 class Measurements(NamedTuple):
-    """(star, value) arrays of what was observed, and 1 / sigma^2. The priors come last, as further values."""
+    """(star, value) arrays of what was observed, and 1 / sigma^2. The priors come last, as further values.
+
+    The first `shifted` values differ from the model's by one unknown constant, as apparent magnitudes differ
+    from those at the surface. Its best value is a weighted mean, so it is never searched for.
+    """
 
     observed: Floats
     weights: Floats
+    shifted: int = 0
+
+    def of_stars(self, rows: Ints) -> "Measurements":
+        return Measurements(self.observed[rows], self.weights[rows], self.shifted)
 
 
 class Runs(NamedTuple):
@@ -106,6 +114,20 @@ def confine(box: BoundedProblem, n: int) -> None:
         solve_free(box, n)
     for i in range(n):
         box.x[i] = min(max(box.x[i], box.low[i]), box.high[i])
+
+
+@kernel(_nrt=False)
+def _shift(stars: Measurements, s: int, model: Floats, row: int) -> None:
+    """Add the best constant to the model. It changes with the parameters, which alters the slopes too."""
+    for order in range(model.shape[0]):
+        total = weight = 0.0
+        for c in range(stars.shifted):
+            if stars.weights[s, c] > 0:
+                target = stars.observed[s, c] if order == 0 else 0.0
+                total += stars.weights[s, c] * (target - model[order, row, c])
+                weight += stars.weights[s, c]
+        for c in range(stars.shifted):
+            model[order, row, c] += total / weight
 
 
 @kernel(_nrt=False)
@@ -209,6 +231,7 @@ def advance(
     box = empty_box(n)
     for row in range(len(which[0])):
         s, r = which[0][row], which[1][row]
+        _shift(stars, s, model, row)
         _accept_if_better(stars, runs, s, r, model, row, scales)
         runs.active[s, r] = runs.chi2[s, r] < np.inf and _propose(runs, s, r, nodes, scales, box)
         for other in range(runs.chi2.shape[1]):

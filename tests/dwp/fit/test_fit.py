@@ -180,6 +180,7 @@ def test_bad_input(cube, observed, options, message):
 
 
 @pytest.mark.parametrize("star", [(4370, 4.15, -1.5), (4500, 4.24, -1.75), (3560, 4.8, -1.68)])
+@pytest.mark.filterwarnings("ignore:Below 6500 K")
 def test_a_cool_dwarf_does_not_pass_for_a_giant(real, star):
     result = real.dwp.fit(observe(real, **dict(zip(STAR, star, strict=True))), sigma=0.005)
     assert result.chi2 < 1e-6 and result.flag.item() & Flag.SECOND_SOLUTION
@@ -193,6 +194,7 @@ def test_vega_from_its_published_indices(real):
     assert vega.teff == pytest.approx(9550, abs=60) and vega.logg == pytest.approx(3.95, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Below 6500 K")
 def test_stated_errors_hold_for_10000_simulated_stars(real):
     rng = np.random.default_rng(0)
     box = {"teff": (5800, 6400), "logg": (3.5, 4.5), "mh": (-0.8, 0.3)}

@@ -1,0 +1,1 @@
+"""Fitting apparent magnitudes: temperatures, angular diameters, reddening, radii and luminosities."""

@@ -1,0 +1,162 @@
+"""`.colors.fit_sed`: read the arguments, fit the stars, and label the result."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import status
+from ...array_types import Floats
+from ...dwp.fit import fit as fitting
+from ...dwp.fit import least_squares
+from ...dwp.fit import observations as given
+from ...dwp.labels import sorted_axes
+from ...dwp.stars import with_axes
+from ...dwp.weights import Axis
+from ...errors import InputError, OutOfGridError
+from ..tied import warn_if_untied
+from . import result, solve
+from .measurements import by_full_label, read_photometry
+
+# The error of the models and the zero points in each band, in mag. The second is for a band whose curve is a
+# stand-in or which the spectra sample coarsely: real stars lie 0.04 from the models in WISE's W3 and W4.
+FLOOR = 0.02
+ROUGH_FLOOR = 0.05
+# The mean and width that stand in where a star has no prior. Photometry alone says little of these two, and
+# would let them run to the ends of the grid. They are wide enough for giants and for halo stars.
+WEAK_PRIORS = {"logg": (4.0, 1.5), "mh": (-0.3, 0.8)}
+
+
+def _magnitudes(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The grid's magnitudes, with the flags of its models."""
+    if isinstance(source, xr.DataArray):
+        if source.name == "bolometric_correction":
+            raise InputError("These are bolometric corrections. Call fit_sed on the grid's magnitude.")
+        source = source.to_dataset(name="magnitude")
+    if "magnitude" not in source or "band" not in source.magnitude.indexes:
+        raise InputError(
+            "fit_sed needs a variable magnitude with labels along band. Make one from spectra with "
+            '.colors.synthesize(), or use nc.open_grid("ck04-colors").'
+        )
+    if str(source.magnitude.attrs.get("long_name")).startswith("apparent"):
+        raise InputError("These magnitudes are at a distance already. Call fit_sed on the grid itself.")
+    return source[["magnitude", *status.flag_names(source)]]
+
+
+def _floors(floor: Any, bands: xr.DataArray, observed: xr.DataArray) -> xr.DataArray:
+    """The floor of each of the grid's `bands` that was observed."""
+    labels = bands.values.tolist()
+    is_rough = np.zeros(len(labels), bool)
+    for mark in {"band_stand_in", "band_undersampled"} & set(bands.coords):
+        is_rough |= bands[mark].values.astype(bool)
+    by_band: dict[Any, Any] = dict(zip(labels, np.where(is_rough, ROUGH_FLOOR, FLOOR), strict=True))
+    if floor is not None:
+        named = given.by_label(floor)
+        by_band |= dict.fromkeys(labels, floor) if named is None else by_full_label(named, labels)
+    floors = [given.width("floor", by_band[label], "mag") for label in observed.values]
+    if any(x.ndim or not 0 <= float(x) < np.inf for x in floors):
+        raise InputError(f"floor={floor!r} must be a number of magnitudes, 0 or more, or a dict of them.")
+    return xr.DataArray([float(x) for x in floors], {"band": observed.values})
+
+
+def _with_floor(sigma: xr.DataArray, floors: xr.DataArray) -> xr.DataArray:
+    """A negative error is left as it is, for the fit to refuse."""
+    return sigma.where(sigma < 0, (sigma**2 + floors**2) ** 0.5)
+
+
+def _weak_prior(dim: Hashable, axis: Axis) -> tuple[float, float]:
+    """Any other parameter than Teff and E(B-V) is drawn to the middle of its axis."""
+    if dim in ("teff", "ebv"):
+        return np.nan, np.nan
+    low, high = axis.nodes[[0, -1]]
+    mean, width = WEAK_PRIORS.get(str(dim), (np.nan, np.nan))
+    return (mean, width) if low <= mean <= high else ((low + high) / 2, (high - low) / 2)
+
+
+def _without_reddening(cube: xr.Dataset, fixed: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """An unreddened grid has no `ebv`, and serves for stars whose E(B-V) is fixed at 0."""
+    if "ebv" not in fixed or "ebv" in cube.coords:
+        return fixed
+    ebv = given.per_star("ebv", fixed["ebv"], "mag")
+    if ebv.chunks is not None or (ebv != 0).any():
+        raise InputError("This grid is not reddened. Synthesize it with, say, ebv=[0, 0.25, 0.5, 1].")
+    return {dim: value for dim, value in fixed.items() if dim != "ebv"}
+
+
+def _pin(cube: xr.Dataset, dim: Hashable, value: Any) -> tuple[xr.DataArray, float]:
+    """A prior so narrow that it fixes the parameter. Its mean is NaN for a star off the grid."""
+    axis = sorted_axes(cube, [dim])[1][0]
+    low, high = axis.nodes[[0, -1]]
+    mean = given.per_star(dim, value, cube[dim].attrs.get("units")).reset_coords(drop=True)
+    if not mean.ndim and mean.chunks is None and not low <= mean <= high:
+        raise OutOfGridError(
+            f"{dim}={mean.item():g} lies off the grid, whose {dim} runs from {low:g} to {high:g}. "
+            "Fix it at a value in that range."
+        )
+    return mean.where((low <= mean) & (mean <= high)), 1e-7 * (high - low)
+
+
+def _read_parallax(parallax: Any) -> list[xr.DataArray]:
+    if parallax is None:
+        return []
+    if not isinstance(parallax, tuple | list) or len(parallax) != 2:
+        raise InputError("Give the parallax with its error, in mas, such as parallax=(20.1, 0.1).")
+    value = given.per_star("parallax", parallax[0], "mas")
+    error = given.width("the parallax's error", parallax[1], "mas")
+    return [value.reset_coords(drop=True), error.reset_coords(drop=True)]
+
+
+def _assumptions(setup: fitting.Setup, at_surface: bool) -> solve.Assumptions:
+    labels = setup.cube.drop_vars("magnitude")
+    weak: Floats = np.array([_weak_prior(dim, setup.axes[dim]) for dim in setup.free])
+    return solve.Assumptions(labels.isel(setup.on_nodes), list(setup.axes), at_surface, weak)
+
+
+def fit_sed(
+    source: xr.Dataset | xr.DataArray,
+    observed: Any,
+    sigma: Any,
+    fixed: Mapping[Any, Any],
+    priors: Mapping[Any, Any],
+    parallax: Any,
+    floor: Any,
+) -> xr.Dataset:
+    """The work behind `.colors.fit_sed`, which describes the arguments."""
+    cube = with_axes(_magnitudes(source), list(fixed))
+    fixed = _without_reddening(cube, fixed)
+    dims = list(dict.fromkeys([*fitting.parameter_dims(cube), *fixed, *priors]))
+    if others := [dim for dim in cube.magnitude.dims if dim not in (*dims, "band")]:
+        raise InputError(
+            f"The grid's dim {others[0]!r} is no known parameter. Select from it, fix it, or give it a prior."
+        )
+    magnitudes, errors = read_photometry(cube["band"], observed, sigma)
+    if clashing := [dim for dim in magnitudes.dims if dim in dims]:
+        raise InputError(f"The stars run along {clashing[0]!r}, a name that the result needs. Rename it.")
+    floors = _floors(floor, cube["band"], magnitudes["band"])
+    cube = cube.sel(band=magnitudes["band"].values)
+    warn_if_untied(cube, cube["band"].values)
+
+    # With all parameters fixed only the diameter is left. The fit needs a free one, so a prior holds that.
+    varying = [dim for dim in dims if cube.sizes.get(dim, 0) > 1]
+    pinned = varying[0] if varying and set(varying) <= set(fixed) and not priors else None
+    if pinned is not None:
+        priors = {pinned: _pin(cube, pinned, fixed[pinned])}
+        fixed = {dim: value for dim, value in fixed.items() if dim != pinned}
+        stars, mean = given.same_stars([magnitudes, priors[pinned][0]], ["band"], [])
+        magnitudes = stars.where(mean.notnull()).assign_coords(band=floors["band"])
+
+    setup = fitting.prepare(cube, magnitudes, _with_floor(errors, floors), fixed, priors, dims)
+    n = len(setup.free)
+    size = least_squares.result_size(n) + sum(solve.extra_sizes(n, floors.size))
+    # `synthesize` gives bolometric corrections only for fluxes that it has found to be at the surface.
+    at_surface = isinstance(source, xr.Dataset) and "bolometric_correction" in source
+    raw = fitting.fit_stars(setup, partial(solve.solve, _assumptions(setup, at_surface)), size)
+    found = result.label(setup, raw, pinned)
+    if distances := _read_parallax(parallax):
+        found = result.with_parallax(found, *distances)
+    if isinstance(observed, xr.DataArray):  # such as the stars' names
+        own = {k: v for k, v in observed.coords.items() if v.ndim and "band" not in v.dims}
+        found = found.assign_coords({k: v.variable for k, v in own.items() if k not in found.variables})
+    return found.assign_coords(band_floor=("band", floors.values, result.FLOOR_ATTRS))

@@ -1,0 +1,202 @@
+"""Observed photometry in any unit, as magnitudes on the scale that the grid has in each band.
+
+A flux is the mean over the band. F_lambda and F_nu are related exactly through the band's pivot wavelength.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ...array_types import Floats
+from ...dwp.fit import observations as given
+from ...dwp.stars import is_column
+from ...dwp.units import carried_by, in_attrs
+from ...errors import InputError, warn
+from ...schema import LIGHT_SPEED
+from ..indices import find_band
+
+MAG_PER_LN = 2.5 / np.log(10)
+# No star is this bright or faint, at any distance. Catalogues write 99.99 or -999 for a missing value.
+_LARGEST_MAGNITUDE = 60.0
+_SCALE_NAMES = {"ab": "mag(AB)", "abmag": "mag(AB)", "stmag": "mag(ST)", "vegamag": "mag(VEGA)"}
+
+
+class _Conversion(NamedTuple):
+    """The grid's magnitude is `zero` plus the observed magnitude, or plus -2.5 log10 of the observed flux."""
+
+    zero: float
+    is_flux: bool
+
+
+def _unit_of(value: Any) -> Any:
+    """The unit that a value states, or None."""
+    if isinstance(value, list | tuple):
+        return next((unit for item in value if (unit := _unit_of(item)) is not None), None)
+    unit = carried_by(value.data if isinstance(value, xr.DataArray | xr.Variable) else value)
+    return in_attrs(getattr(value, "attrs", {})) if unit is None else unit
+
+
+def _magnitude_of_unit(unit: Any, band: xr.DataArray) -> float:
+    """The grid's magnitude for one `unit` of flux density."""
+    from ..units import flux_unit
+
+    label = band.item()
+    try:
+        parts = flux_unit(unit)
+    except InputError:
+        raise InputError(
+            f"{label} is in {str(unit)!r}. Give magnitudes, in mag, mag(AB) or mag(ST), or flux densities, "
+            "as in Jy or erg / (s cm2 Angstrom)."
+        ) from None
+    if parts.per_solid_angle:
+        raise InputError(f"{label} is in {unit}, a surface brightness. Give the star's flux, as in Jy.")
+    if not {"band_zero_flux", "band_pivot"} <= set(band.coords):
+        raise InputError(
+            f"{label} is in {unit}, and the grid does not state the flux of its magnitude 0. Make it anew "
+            "with .colors.synthesize, or give plain magnitudes on the grid's scale."
+        )
+    f_lambda = parts.to_cgs * (LIGHT_SPEED / float(band.band_pivot) ** 2 if parts.per_hz else 1)
+    return float(-2.5 * np.log10(f_lambda / float(band.band_zero_flux)))
+
+
+def _conversion(unit: Any, band: xr.DataArray) -> _Conversion:
+    text = _SCALE_NAMES.get(str(unit).lower(), str(unit))
+    if unit is None or text.lower() in ("", "mag"):
+        return _Conversion(0.0, False)
+    if text.lower() == "mag(vega)":
+        scale = band.band_zero_point.item() if "band_zero_point" in band.coords else "Vega"
+        if not scale.startswith("Vega"):
+            raise InputError(
+                f"{band.item()} is given in Vega magnitudes, and the grid's are {scale}. Convert them, or "
+                'synthesize the grid with magnitudes="vega".'
+            )
+        return _Conversion(0.0, False)
+    if text.startswith("mag(") and text.endswith(")"):
+        return _Conversion(_magnitude_of_unit(text[4:-1], band), False)
+    return _Conversion(_magnitude_of_unit(unit, band), True)
+
+
+def _numbers(label: Hashable, value: Any) -> xr.DataArray:
+    """The numbers of a value, in whatever unit it has."""
+    if isinstance(value, list | tuple) and len({str(_unit_of(item)) for item in value}) > 1:
+        raise InputError(f"The values of {label} have different units. Pass them as one Quantity.")
+    unit = _unit_of(value)
+    return given.per_star(label, value, None if unit is None else str(unit)).reset_coords(drop=True)
+
+
+def _checked(magnitude: Floats, label: str) -> Floats:
+    is_mark = np.abs(magnitude) > _LARGEST_MAGNITUDE
+    if is_mark.any():
+        warn(
+            f"Magnitudes of {label} beyond ±{_LARGEST_MAGNITUDE:g} are taken for marks of missing values, "
+            "and left out. Use NaN for those."
+        )
+    return np.where(is_mark, np.nan, magnitude)
+
+
+def _from_flux(flux: Floats, label: str) -> Floats:
+    if (flux <= 0).any():
+        warn(f"Fluxes of {label} that are zero or negative have no magnitude, and are left out.")
+    return -2.5 * np.log10(np.where(flux > 0, flux, np.nan))
+
+
+def _by_block(function: Any, values: xr.DataArray, label: str) -> xr.DataArray:
+    return xr.apply_ufunc(
+        function, values.astype(float), kwargs={"label": label}, dask="parallelized", output_dtypes=[float]
+    )
+
+
+def _error_in_mag(sigma: Any, band: xr.DataArray, magnitude: xr.DataArray, is_flux: bool) -> xr.DataArray:
+    """The error of one band, whose observed `magnitude` was given as a flux or not."""
+    label = band.item()
+    unit = _unit_of(sigma)
+    text = _SCALE_NAMES.get(str(unit).lower(), "" if unit is None else str(unit))
+    numbers = _numbers(label, sigma)
+    if not text and is_flux:
+        raise InputError(f"{label} is a flux, and its error has no unit. Give it that of the flux, or mag.")
+    if not text or text.lower().startswith(("mag", "mmag")):
+        return numbers / 1000 if text == "mmag" else numbers
+    if not is_flux:
+        raise InputError(f"{label} is a magnitude, and its error is in {unit}. Give the error in mag.")
+    numbers, magnitude = given.same_stars([numbers, magnitude], [], [])
+    return MAG_PER_LN * numbers * 10 ** (0.4 * (magnitude - _magnitude_of_unit(unit, band)))
+
+
+def _by_band(what: str, values: Any, labels: list[str]) -> Mapping[Any, Any]:
+    """The values by band. Those without labels follow `labels`."""
+    if (named := given.by_label(values)) is not None:
+        return named
+    if isinstance(values, xr.DataArray) and "band" in values.dims:
+        if "band" in values.indexes:
+            labels = values["band"].values.tolist()
+        if len(set(labels)) == values.sizes["band"] == len(labels):
+            return {label: values.isel(band=i, drop=True) for i, label in enumerate(labels)}
+    elif isinstance(values, list | tuple):
+        if len(values) == len(labels) and not any(map(np.ndim, values)):
+            return dict(zip(labels, values, strict=True))
+        if all(np.shape(row) == (len(labels),) for row in values):
+            return {label: [row[i] for row in values] for i, label in enumerate(labels)}
+    elif not isinstance(values, xr.DataArray) and np.shape(values)[-1:] == (len(labels),):
+        return {label: values[..., i] for i, label in enumerate(labels)}
+    raise InputError(
+        f'{what} must have one value for each band. Give them by name, as in {{"{labels[0]}": ...}}, or as a '
+        "DataArray with a dim band that has each label once."
+    )
+
+
+def by_full_label(values: Mapping[Any, Any], known: list[str]) -> dict[str, Any]:
+    """The values under the grid's labels, for keys that may be short names such as Ks."""
+    found: dict[str, Any] = {}
+    for name, value in values.items():
+        label = name if name in known else find_band(str(name), list(map(str, known)))
+        if label in found:
+            raise InputError(f"{label} is given twice, once as {name}. Keep one, or their mean.")
+        found[label] = value
+    return found
+
+
+def _errors_by_band(sigma: Any, labels: list[str], names: list[Any]) -> Mapping[Any, Any]:
+    """`names` are what the observations call the bands of `labels`."""
+    if isinstance(sigma, int | float | np.number):  # one plain number is in magnitudes, even for fluxes
+        sigma = xr.DataArray(sigma, attrs={"units": "mag"})
+    if isinstance(sigma, xr.DataArray):
+        is_shared = "band" not in sigma.dims
+    elif is_column(sigma):
+        is_shared = set(getattr(sigma, "index", ())).isdisjoint([*labels, *names])
+    else:
+        is_shared = getattr(sigma, "shape", None) == () and given.by_label(sigma) is None
+    errors = dict.fromkeys(labels, sigma) if is_shared else _by_band("sigma", sigma, labels)
+    renamed = dict(zip(names, labels, strict=True))
+    errors = {renamed.get(name, name): value for name, value in errors.items()}
+    if lacking := [label for label in labels if label not in errors]:
+        raise InputError(f"sigma has no error for {lacking[0]}. Give one for each observed band.")
+    return errors
+
+
+def _stacked(arrays: list[xr.DataArray], labels: list[str]) -> xr.DataArray:
+    same_shape = xr.broadcast(*given.same_stars(arrays, [], []))
+    stacked = xr.concat(same_shape, "band", join="exact").drop_attrs(deep=False)
+    return stacked.assign_coords(band=np.array(labels, object))
+
+
+def read_photometry(bands: xr.DataArray, observed: Any, sigma: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """The magnitudes and their errors, over `band` and the stars. `bands` is the grid's coordinate."""
+    known = bands.values.tolist()
+    as_given = _by_band("observed", observed, known)
+    values = by_full_label(as_given, known)
+    labels = list(values)
+    if not labels:
+        raise InputError(f'No band was observed. Give magnitudes by name, as in {{"{known[0]}": 8.1}}.')
+    if isinstance(observed, xr.DataArray) and str(_unit_of(observed)) in ("None", "mag"):
+        given.compare_descriptions(bands.sel(band=labels), observed, ["band"])
+    given_errors = _errors_by_band(sigma, labels, list(as_given))
+    magnitudes, errors = [], []
+    for label in labels:
+        band = bands.sel(band=label)
+        zero, is_flux = _conversion(_unit_of(values[label]), band)
+        magnitude = _by_block(_from_flux if is_flux else _checked, _numbers(label, values[label]), label)
+        magnitudes.append(magnitude + zero)
+        errors.append(_error_in_mag(given_errors[label], band, magnitudes[-1], is_flux))
+    return _stacked(magnitudes, labels), _stacked(errors, labels)
