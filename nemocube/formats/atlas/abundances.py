@@ -6,6 +6,7 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...array_types import Floats
 from ..model import Damaged
 from ..text import DECIMAL
 
@@ -41,6 +42,11 @@ def default_hydrogen_helium(metals: ArrayLike, mh: float) -> tuple[float, float]
     """Number fractions of H and He that add up to one with the scaled metals, at the solar He/H."""
     hydrogen = (1 - 10**mh * float(np.sum(10 ** np.asarray(metals)))) / (1 + _HELIUM_PER_HYDROGEN)
     return hydrogen, hydrogen * _HELIUM_PER_HYDROGEN
+
+
+def enhanced(metals: ArrayLike, alpha: float) -> Floats:
+    """Mixtures, with the elements along the last dim, whose alpha elements are raised by so many dex."""
+    return np.asarray(metals, float) + alpha * np.isin(METALS, ALPHA_ELEMENTS)
 
 
 def completed(given: dict[int, float], scale: float) -> dict[int, float]:

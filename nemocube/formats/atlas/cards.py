@@ -30,7 +30,7 @@ def _grey_pradk(teff: float) -> float:
 def variables(
     entries: Sequence[Entry], indices: NDArray[np.intp], axes: dict[str, NDArray[np.float64]], report: Report
 ) -> xr.Dataset:
-    """`cards` at each node with a deck, and `abundance` along [M/H]. Empty unless all decks have cards."""
+    """`cards` at each node, and `abundance` along [M/H] and alpha. Empty unless all decks have cards."""
     pairs = [(entry, entry.model.extras.cards) for entry in entries if entry.model.extras.cards]
     if len(pairs) < len(entries):
         if pairs:
@@ -40,10 +40,11 @@ def variables(
             )
         return xr.Dataset()
     about = {"long_name": "log10 of N / N_total, before [M/H] is added", "units": "dex"}
-    mixtures = xr.Dataset(
-        {"abundance": (("mh", "element"), _mixtures(pairs, axes["mh"], report), about)},
-        {"element": np.array(abundances.METALS)},
-    )
+    if "alpha" in axes:
+        abundance = xr.Variable(("mh", "alpha", "element"), _mixtures_by_alpha(pairs, axes, report), about)
+    else:
+        abundance = xr.Variable(("mh", "element"), _mixtures(pairs, axes["mh"], report), about)
+    mixtures = xr.Dataset({"abundance": abundance}, {"element": np.array(abundances.METALS)})
     if not all(cards.convection for _, cards in pairs):  # a MOOG model has a mixture, but no control cards
         return mixtures
     values = np.full((*map(len, axes.values()), len(CARDS)), np.nan)
@@ -98,6 +99,21 @@ def _mixtures(
     return np.array([usual[min(usual, key=lambda mh: abs(mh - node))] for node in nodes.tolist()])
 
 
+def _mixtures_by_alpha(
+    pairs: Sequence[tuple[Entry, Cards]], axes: dict[str, NDArray[np.float64]], report: Report
+) -> NDArray[np.float64]:
+    """The mixtures along [M/H] for each alpha. One that only fluxes have gets the nearest, enhanced to it."""
+    sets: dict[float, list[tuple[Entry, Cards]]] = {}
+    for entry, cards in pairs:
+        sets.setdefault(entry.parameters["alpha"], []).append((entry, cards))
+    found = {alpha: _mixtures(own, axes["mh"], report) for alpha, own in sets.items()}
+    planes = []
+    for node in axes["alpha"].tolist():
+        nearest = min(found, key=lambda alpha: abs(alpha - node))
+        planes.append(abundances.enhanced(found[nearest], node - nearest))
+    return np.stack(planes, axis=1)
+
+
 def _usual_mixture(owners: dict[tuple[float, ...], list[Entry]], report: Report) -> tuple[float, ...]:
     usual = max(owners, key=lambda metals: len(owners[metals]))
     for metals, entries in owners.items():
@@ -130,8 +146,15 @@ def lacks(model: xr.Dataset, name: str) -> bool:
     return not _by_label(model, name, "element").keys() >= set(abundances.METALS)
 
 
+def alpha_of(model: xr.Dataset) -> float | None:
+    """One model's place on an alpha axis, if its grid has one."""
+    alpha = model.coords.variables.get("alpha")
+    is_number = alpha is not None and alpha.ndim == 0 and alpha.dtype.kind in "iuf"
+    return float(model["alpha"]) if is_number and np.isfinite(model["alpha"]) else None
+
+
 def _metals(model: xr.Dataset) -> tuple[float, ...]:
-    """The model's mixture, with the default for any element that it lacks."""
+    """The model's mixture, with the default, at the model's alpha, for any element that it lacks."""
     own = _by_label(model, "abundance", "element")
     if own and max(own.values()) > 0:
         element = max(own, key=own.__getitem__)
@@ -139,8 +162,9 @@ def _metals(model: xr.Dataset) -> tuple[float, ...]:
             f"The model's `abundance` of element {element} is {own[element]:g}. It must be log10 N/N_total "
             "before [M/H] is added, which is negative: subtract 12.04 from a value on the scale of H = 12."
         )
-    defaults = zip(abundances.METALS, abundances.DEFAULT_METALS, strict=True)
-    return tuple(own.get(element, default) for element, default in defaults)
+    default = abundances.enhanced(abundances.DEFAULT_METALS, alpha_of(model) or 0.0)
+    defaults = zip(abundances.METALS, default.tolist(), strict=True)
+    return tuple(own.get(element, value) for element, value in defaults)
 
 
 def of_model(model: xr.Dataset, teff: float, mh: float) -> tuple[Cards, dict[str, float]]:
@@ -185,6 +209,8 @@ def warn_of_defaults(model: xr.Dataset, names: Sequence[str] = ("abundance", "ca
         "abundance": f"the solar mixture of {abundances.DEFAULT_SOURCE}",
         "cards": "the solar He/H, a grey PRADK and CONVECTION OFF",
     }
+    if alpha := alpha_of(model):
+        instead["abundance"] += f", with {alpha:+g} dex on the alpha elements"
     if lacking := [name for name in names if lacks(model, name)]:
         warn(
             f"The model has no {' or '.join(map(repr, lacking))} values, or not all, so in their place the "

@@ -14,7 +14,7 @@ from ..family import Family, Present
 from ..model import Model
 from ..moog.abundances import changed_elements
 from ..report import Report
-from . import abundances, cards, color_table, depth_scales, identify
+from . import abundances, alpha, cards, color_table, depth_scales, identify
 from .deck_columns import CONVECTIVE, total_flux
 
 
@@ -25,6 +25,9 @@ class Atlas(Family):
         return depth_scales.scales_of([model.values for model in structures])
 
     def choose(self, entries: Sequence[Entry], options: Mapping[str, Any], report: Report) -> Sequence[Entry]:
+        if options["alpha"] == "axis" or (options["alpha"] is None and "alpha" in options["select"]):
+            alpha.make_parameter(entries, report)
+            return entries
         return identify.one_set(entries, options["alpha"], report)
 
     def identify(self, entries: Sequence[Entry], given: Mapping[str, float], report: Report) -> None:
@@ -77,11 +80,16 @@ class Atlas(Family):
         return cube
 
     def describe(self, cube: xr.Dataset, entries: Sequence[Entry], report: Report) -> dict[str, Any]:
-        attrs: dict[str, Any] = {"mixture": abundances.MIXTURES[identify.is_alpha(entries[0])]}
+        attrs: dict[str, Any] = {}
+        if "alpha" not in cube.dims:
+            attrs["mixture"] = abundances.MIXTURES[identify.is_alpha(entries[0])]
         if "structure" in cube:
-            cube["structure"].attrs["mixture"] = attrs["mixture"]  # a writer may be given this variable alone
+            cube["structure"].attrs.update(attrs)  # a writer may be given this variable alone
         if "abundance" in cube:
-            changed = {z for metals in cube["abundance"].values for z in changed_elements(metals)}
+            mixtures = cube["abundance"].values.reshape(-1, cube.sizes["element"])
+            changed = {z for metals in mixtures for z in changed_elements(metals)}
+            if "alpha" in cube.dims:  # a writer gets these from the coordinate
+                changed -= set(abundances.ALPHA_ELEMENTS)
             if changed:
                 cube["structure"].attrs["changed_elements"] = " ".join(map(str, sorted(changed)))
         if "cards" in cube:

@@ -16,6 +16,7 @@ _MH = re.compile(
     rf"\[(?:M|FE)/H\][ =:]{{0,4}}({NUMBER})(A?)|\[ {{0,3}}({DECIMAL}) ?(A?)(?=[\]\d]| [A-Z]| *$)"
 )
 _VMICRO = re.compile(rf"\bV(?:TURB|MICRO|MIC|T)[ =:]{{0,4}}({DECIMAL})(?![\d.,E])")
+_ALPHA = re.compile(rf"(?:\bALPHA|\[A(?:LPHA)?/(?:FE|M)\]) {{0,2}}= {{0,2}}({DECIMAL})")
 _MIXING_LENGTH = re.compile(rf"\bL/H[ =:]{{0,4}}({DECIMAL})")
 # How nemocube begins the title of a file that it writes from a synthetic grid.
 _OUR_MARK = re.compile(r"\s*SYNTHETIC +(?:\[|TEFF=).*\bNEMOCUBE\b")
@@ -30,6 +31,7 @@ class Title(NamedTuple):
     reference: str = ""
     synthetic: bool = False
     mixing_length: float | None = None
+    alpha_value: float | None = None  # [alpha/Fe], where the title gives the number
 
 
 class Cards(NamedTuple):
@@ -91,7 +93,7 @@ def read_title(text: str) -> Title:
     """
     text = text[:200]
     mh, vmicro = _MH.search(text), _VMICRO.search(text)
-    length = _MIXING_LENGTH.search(text)
+    length, alpha = _MIXING_LENGTH.search(text), _ALPHA.search(text)
     unstated_mh = 0.0 if "SOLAR MODEL" in text else None
     reference = CASTELLI_2003 if re.search("NEW ?ODF|ODFNEW", text) else ""
     if "SDSC" in text:
@@ -103,4 +105,5 @@ def read_title(text: str) -> Title:
         reference=reference,
         synthetic=bool(_OUR_MARK.match(text)),
         mixing_length=float(length[1]) or None if length else None,
+        alpha_value=float(alpha[1]) if alpha else None,
     )

@@ -71,7 +71,8 @@ def one_set(entries: Sequence[Entry], alpha: bool | None, report: Report) -> lis
     if others and alpha is None:
         report.warnings.append(
             f"{others.total()} alpha-enhanced models were left out. alpha=True (--alpha) builds those, "
-            "and alpha=False (--no-alpha) the scaled-solar ones without this warning."
+            'alpha=False (--no-alpha) the scaled-solar ones without this warning, and alpha="axis" '
+            "(--alpha-axis) both."
         )
     return [entry for entry in entries if is_alpha(entry) == chosen]
 

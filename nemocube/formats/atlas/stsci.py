@@ -102,6 +102,7 @@ def _keywords(header: Any) -> tuple[Title, str]:
     title = Title(
         vmicro=vmicro,
         alpha=float(header.get("ALPHA", 0)) > 0,
+        alpha_value=float(header["ALPHA"]) if "ALPHA" in header else None,
         reference=next((cited for line, cited in _ATLASES.items() if line in history), ""),
     )
     in_air = str(header.get("AIRORVAC", "")).upper().startswith("AIR")

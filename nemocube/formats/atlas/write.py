@@ -81,8 +81,12 @@ def title_of(dataset: xr.Dataset, numbers: Mapping[str, float], star: str, lengt
     filled = _is_filled(dataset)
     extended = abs(numbers.get("extrapolated", 0)) >= 0.1  # between nodes, a weighted count
     start = f"{'SYNTHETIC ' * is_synthetic(dataset)}{star} NEMOCUBE"
+    marks = " FILLED" * filled + " EXTRAP" * extended
+    if (alpha := card_variables.alpha_of(dataset)) is not None:
+        with_alpha = start.replace(" NEMOCUBE", f" ALPHA={title_number(round(alpha, 3))} NEMOCUBE")
+        start = with_alpha if len(with_alpha + marks) <= length else start
     full = start + ", FROM FILLED MODELS" * filled + ", ENDS EXTRAPOLATED" * extended
-    return full if len(full) <= length else start + " FILLED" * filled + " EXTRAP" * extended
+    return full if len(full) <= length else start + marks
 
 
 def title_number(value: float) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...array_types import Floats
 from ...errors import InputError
-from ..atlas.abundances import ABSENT, DEFAULT_METALS, METALS, default_hydrogen_helium
+from ..atlas.abundances import ABSENT, ALPHA_ELEMENTS, DEFAULT_METALS, METALS, default_hydrogen_helium
 from ..atlas.header import Cards
 
 LAST_ELEMENT = 95
@@ -108,6 +108,13 @@ def _own_sun(metals: Floats) -> Sun:
         return int((np.abs(excess - np.median(excess)) < _SAME).sum())
 
     return max((*_SUNS, _interpolated_sun(metals)), key=agreeing)
+
+
+def alpha_excess(metals: Floats) -> float:
+    """[alpha/Fe] of a deck's mixture: its alpha elements against the other metals, in its own Sun."""
+    excess = metals - _own_sun(metals).metals
+    alphas = excess[[element - METALS.start for element in ALPHA_ELEMENTS]]
+    return float(np.median(alphas) - np.median(excess[metals > _TRACE]))
 
 
 def changed_elements(metals: Floats) -> list[int]:
