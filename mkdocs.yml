@@ -10,6 +10,7 @@ nav:
   - tutorial.md
   - How to:
       - own-grid.md
+      - model-tables.md
       - public-grids.md
       - gaps.md
       - write-models.md

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from . import plots, tutorial
     from .models.program import ProgramSolver
     from .models.read import read_grid, read_grids, read_model
+    from .models.table import read_table
     from .models.write import write_model
     from .store.open import open_grid, open_grids
     from .store.publish import publish_grid
@@ -42,6 +43,7 @@ _LAZY = {
     "read_grid": "models.read",
     "read_grids": "models.read",
     "read_model": "models.read",
+    "read_table": "models.table",
     "publish_grid": "store.publish",
     "save_grid": "store.save",
     "verify_grid": "store.verify",
@@ -67,6 +69,7 @@ __all__ = [
     "read_grid",
     "read_grids",
     "read_model",
+    "read_table",
     "save_grid",
     "tutorial",
     "verify_grid",

@@ -164,18 +164,25 @@ def _unpacked(stream: io.BufferedReader, allowance: _Allowance) -> io.BufferedRe
     return stream
 
 
+def _is_zip(stream: io.BufferedReader, name: str) -> bool:
+    """NumPy's files and spreadsheets are zip files too, but are no archives of models."""
+    return stream.peek(4).startswith(_ZIP) and not name.lower().endswith((".npz", ".xlsx", ".ods"))
+
+
 def _is_tar(stream: io.BufferedReader) -> bool:
     return stream.peek(512)[257:262] == b"ustar"
 
 
 @contextmanager
-def _member(open_raw: Callable[[], IO[bytes] | None], allowance: _Allowance) -> Iterator[IO[bytes]]:
+def _member(
+    name: str, open_raw: Callable[[], IO[bytes] | None], allowance: _Allowance
+) -> Iterator[IO[bytes]]:
     with _explained():
         raw = open_raw()
         if raw is None:
             raise NotAModel("a link or a device in an archive")
         stream = _unpacked(_metered(raw, allowance), allowance)
-        if stream.peek(4).startswith(_ZIP) or _is_tar(stream):
+        if _is_zip(stream, name) or _is_tar(stream):
             raise NotAModel("an archive within an archive; unpack the outer one to read it")
         yield stream
 
@@ -209,7 +216,7 @@ def _tar_members(file: Source, stream: IO[bytes], allowance: _Allowance) -> Iter
                 source = Source(file.path, file.name, info.name, info.offset_data, info.size)
                 regular = info.isfile() and not info.issparse()
                 raw = partial(archive.extractfile, info) if regular else lambda: None
-                yield source, partial(_member, raw, allowance)
+                yield source, partial(_member, info.name, raw, allowance)
     while stream.read(2**20):  # a compressed stream checks its sum at its end
         pass
 
@@ -225,7 +232,7 @@ def _tar_members_at(
         while position < member.offset and (skipped := stream.read(min(member.offset - position, 2**22))):
             position += len(skipped)
         raw = _metered(stream, allowance, member.size)
-        yield member, partial(_member, partial(cast, IO[bytes], raw), allowance)
+        yield member, partial(_member, member.member, partial(cast, IO[bytes], raw), allowance)
         while raw.read(2**22):
             pass
         position += member.size
@@ -244,7 +251,7 @@ def _zip_members(
     for index, info in enumerate(listed):
         if not info.filename.endswith("/") and (indices is None or index in indices):
             source = Source(file.path, file.name, info.filename, index, info.file_size)
-            yield source, partial(_member, partial(_zip_open, archive, info), allowance)
+            yield source, partial(_member, info.filename, partial(_zip_open, archive, info), allowance)
 
 
 def _zip_open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
@@ -268,7 +275,7 @@ def contents(file: Source, only: Collection[Source] | None = None) -> Iterator[t
             raise Damaged(f"it has {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}; split it")
         allowance = _Allowance(size)
         raw = stack.enter_context(path.open("rb"))
-        if raw.peek(4).startswith(_ZIP):
+        if _is_zip(raw, path.name):
             yield from _zip_members(file, raw, allowance, only)
         elif not _is_tar(stream := _unpacked(raw, allowance)):
             yield file, partial(_plain, stream)

@@ -41,7 +41,7 @@ def placed(entries: Sequence[Entry], skip_broken: bool, report: Report) -> list[
     return kept
 
 
-def _established(counts: Counter[float], whole_planes: bool) -> set[float]:
+def established(counts: Counter[float], whole_planes: bool) -> set[float]:
     """The values of one axis that belong to the grid, from how many nodes have each.
 
     Grids thin out towards their edges in Teff and log g, but not between two full values.
@@ -64,13 +64,13 @@ def _established(counts: Counter[float], whole_planes: bool) -> set[float]:
 def without_strays(entries: Sequence[Entry], report: Report) -> list[Entry]:
     """Leave out models that would add an axis value at which the grid is otherwise empty."""
     nodes = {entry.node for entry in entries if not entry.misfiled} or {entry.node for entry in entries}
-    established = {
-        axis: _established(Counter(node[i] for node in nodes), whole_planes=axis not in ("teff", "logg"))
+    usual = {
+        axis: established(Counter(node[i] for node in nodes), whole_planes=axis not in ("teff", "logg"))
         for i, axis in enumerate(entries[0].parameters)
     }
     kept = []
     for entry in entries:
-        off_grid = [axis for axis, value in entry.parameters.items() if value not in established[axis]]
+        off_grid = [axis for axis, value in entry.parameters.items() if value not in usual[axis]]
         if not off_grid:
             kept.append(entry)
             continue
@@ -101,7 +101,7 @@ def without_duplicates(entries: Sequence[Entry], family: Family, report: Report)
         raise FormatError(
             f"The files hold more than one grid: {len(clashes)} nodes have two different models, such as "
             f"{first.where} and {second.where}. Read the grids one by one, or as subgrids with "
-            "read_grids (--subgrids)."
+            'read_grids (--subgrids). If they differ in [alpha/Fe], pass alpha="axis" (--alpha-axis).'
         )
     return kept
 

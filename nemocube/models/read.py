@@ -16,13 +16,18 @@ from ..formats.entry import Entry
 from ..formats.family import Family
 from ..formats.registry import Format
 from ..formats.report import REPORT_ATTR, Report
-from . import archives, duplicates, scan, selection, wavelengths
+from . import archives, duplicates, scan, selection, sparseness, user_reader, wavelengths
 from .archives import PathLike, Paths, Source
 from .assemble import assemble
 from .scan import Fault
+from .user_reader import Reader
 
 # NEMO's folders, and the convection model of each.
 NEMO_SUBGRIDS = {"cgm072": "CGM", "cgm288": "CGM", "mlt072": "MLT", "cm_288": "CM"}
+
+
+class NoModel(FormatError):
+    """None of the files is a model file."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Options:
     lazy: bool | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
     wavelength: Any = None
+    reader: Reader | None = None
 
     def __post_init__(self) -> None:
         wavelengths.checked(self.wavelength)
@@ -66,6 +72,7 @@ def read_grid(
     lazy: bool | None = None,
     select: Mapping[str, Any] | None = None,
     wavelength: Any = None,
+    reader: Reader | None = None,
 ) -> xr.Dataset:
     """Read model files into one cube. Files are recognised by their content.
 
@@ -73,8 +80,9 @@ def read_grid(
 
     Args:
         paths: A file, folder, glob pattern or archive, or a list of them.
-        alpha: True takes the alpha-enhanced models, False the scaled-solar ones. None takes the set
-            that is there, or with a warning the scaled-solar one of two.
+        alpha: True takes the alpha-enhanced models, False the scaled-solar ones, and "axis" all of
+            them, along an axis `alpha`. None takes the set that is there, or with a warning the
+            scaled-solar one of two.
         mh: [M/H] of the files that state none.
         vmicro: Microturbulence, in km/s, of the files that state none.
         skip_broken: Leave out a damaged model file, and report it, instead of stopping.
@@ -84,6 +92,8 @@ def read_grid(
         select: Which models to take, where the files hold several sets: `{"mass": 1}`. A name is an axis,
             or one of those by which a family's sets differ.
         wavelength: Wavelengths, in nm, onto which spectra are rebinned as they are read, keeping the flux.
+        reader: A function for files of your own kind. It takes a `Path`, and returns one model's Dataset
+            with the parameters as scalar coordinates, a list of them, or None for a file that is no model.
 
     Returns:
         The cube, with `status` and whichever of `structure`, `flux`, `color_index` and
@@ -93,7 +103,7 @@ def read_grid(
         FormatError: A model file is damaged, or the files hold no grid or more than one.
     """
     options = Options(
-        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength
+        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength, reader
     )
     return one_grid(look(paths, options), options)
 
@@ -109,6 +119,7 @@ def read_grids(
     lazy: bool | None = None,
     select: Mapping[str, Any] | None = None,
     wavelength: Any = None,
+    reader: Reader | None = None,
 ) -> xr.DataTree:
     """Read several subgrids into a DataTree, with a child for each.
 
@@ -125,14 +136,19 @@ def read_grids(
         lazy: As for `read_grid`.
         select: As for `read_grid`.
         wavelength: As for `read_grid`.
+        reader: As for `read_grid`.
 
     Returns:
         The tree. Files that lie in no subgrid are in the `build_report` of its root.
     """
     options = Options(
-        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength
+        alpha, mh, vmicro, skip_broken, keep_strays, lazy, selection.checked(select), wavelength, reader
     )
     return several_grids(look(paths, options), options)
+
+
+def _formats_for(reader: Reader | None) -> list[Format]:
+    return registry.formats() if reader is None else [user_reader.as_format(reader)]
 
 
 def look(paths: Paths, options: Options) -> scan.Scan:
@@ -142,20 +158,22 @@ def look(paths: Paths, options: Options) -> scan.Scan:
     keep = math.inf if options.lazy is False and options.wavelength is None else 0
     if not keep and not options.lazy and scan.is_small(files):
         keep = scan.KEEP_BYTES
-    found = scan.scan(files, registry.formats(), keep, options.skip_broken)
+    found = scan.scan(files, _formats_for(options.reader), keep, options.skip_broken)
     if not found.entries:
-        raise FormatError(_nothing_found(paths, found.faults))
+        raise NoModel(_nothing_found(paths, found.faults, options.reader))
     return found
 
 
-def _nothing_found(paths: Paths, faults: Sequence[Fault]) -> str:
+def _nothing_found(paths: Paths, faults: Sequence[Fault], reader: Reader | None) -> str:
     causes = [f"{fault.where}: {fault.cause}" for fault in sorted(faults, key=lambda f: not f.broken)[:3]]
     more = f"; and {len(faults) - 3} more files" if len(faults) > 3 else ""
     place = paths if isinstance(paths, str | os.PathLike) else "the paths given"
-    return (
-        f"No model in {place} ({'; '.join(causes) or 'no files'}{more}). "
-        f"Check the path: a model file is {registry.readable()}."
+    check = (
+        "Check the path and the reader"
+        if reader
+        else f"Check the path: a model file is {registry.readable()}"
     )
+    return f"No model in {place} ({'; '.join(causes) or 'no files'}{more}). {check}."
 
 
 def _report_of(faults: Sequence[Fault]) -> Report:
@@ -205,6 +223,12 @@ def _build(
     entries, log_tau = duplicates.on_common_depths(entries, report)
     if not entries:
         raise FormatError(f"No model is left for a grid. The first reason: {': '.join(report.notes[-1])}.")
+    nodes = {entry.node for entry in entries}
+    lengths = {axis: len({node[i] for node in nodes}) for i, axis in enumerate(entries[0].parameters)}
+    remedy = "Read single models with read_model."
+    if options.reader:
+        remedy += " A number that only follows the parameters must be a variable, and not a coordinate."
+    sparseness.check(len(nodes), lengths, remedy, report)
     cube = assemble(entries, formats, log_tau, options.lazy, report, options.wavelength, found.formats)
     if subgrid:
         cube.attrs["subgrid"] = subgrid
@@ -274,12 +298,15 @@ def several_grids(found: scan.Scan, options: Options) -> xr.DataTree:
     return xr.DataTree(xr.Dataset(attrs={REPORT_ATTR: root.text()}), children)
 
 
-def read_model(path: PathLike, *, wavelength: Any = None, **node: float) -> xr.Dataset:
+def read_model(
+    path: PathLike, *, wavelength: Any = None, reader: Reader | None = None, **node: float
+) -> xr.Dataset:
     """Read one deck, MOOG model, flux or row of colours, with all its layers and columns.
 
     Args:
         path: The file, which may be compressed.
         wavelength: As for `read_grid`.
+        reader: As for `read_grid`.
         **node: Any of the model's parameters, to pick one model from a file that holds several. `mh`
             and `vmicro` also give the value where the file states none.
 
@@ -293,11 +320,11 @@ def read_model(path: PathLike, *, wavelength: Any = None, **node: float) -> xr.D
     for axis, value in node.items():
         if not isinstance(value, numbers.Real):
             raise InputError(f"{axis}={value!r} picks no model. Give numbers for the model's parameters.")
-    found = scan.scan(archives.find(path), registry.formats(), math.inf, skip_broken=True)
+    found = scan.scan(archives.find(path), _formats_for(reader), math.inf, skip_broken=True)
     if broken := [fault for fault in found.faults if fault.broken]:
         raise FormatError(f"{broken[0].where}: {broken[0].cause}. Mend the file, or fetch or write it again.")
     if not found.entries:
-        raise FormatError(_nothing_found(path, found.faults))
+        raise FormatError(_nothing_found(path, found.faults, reader))
     notes = Report()
     formats = _formats_of(found.entries, found)
     _identify(found.entries, formats[0].family, {}, notes)

@@ -157,5 +157,5 @@ def _fault(source: Source, error: Damaged, skip_broken: bool) -> Fault:
         raise FormatError(
             f"{fault.where}: {fault.cause}. Mend the file or fetch it again, "
             "or build without it: skip_broken=True (--skip-broken)."
-        ) from None
+        ) from error.__cause__
     return fault

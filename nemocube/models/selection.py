@@ -9,8 +9,6 @@ from ..formats.entry import Entry
 from ..formats.family import Family
 from ..formats.report import Report
 
-_SHOWN = 12  # values that a message lists
-
 
 def checked(select: Any) -> dict[str, Any]:
     """The user's `select=` as a plain dict."""
@@ -34,11 +32,11 @@ def is_same_number(value: float, wanted: Any) -> bool:
         return False
 
 
-def listed(values: Iterable[Any]) -> str:
+def listed(values: Iterable[Any], most: int = 12) -> str:
     """Values for a message, cut short if they are many."""
     words = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
-    more = f" and {len(words) - _SHOWN} more" if len(words) > _SHOWN else ""
-    return ", ".join(words[:_SHOWN]) + more
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
 
 
 def selected(

@@ -1,0 +1,246 @@
+"""`read_table`: a table with a row for each model becomes a cube."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .. import schema, status
+from ..errors import FormatError, InputError
+from ..formats.report import REPORT_ATTR, Report
+from ..tables.star_table import read_stars
+from . import archives, selection, sparseness, table_columns, table_rows
+from .archives import Paths
+from .table_columns import Column
+from .table_rows import Rows
+
+MAX_BYTES = 4 * 2**30
+_OTHER_AXES = {
+    "ebv": {"long_name": "colour excess E(B-V)", "units": "mag"},
+    "av": {"long_name": "extinction A_V", "units": "mag"},
+    "rv": {"long_name": "R_V", "units": ""},
+}
+
+
+def read_table(
+    path: Paths,
+    *,
+    select: Mapping[str, Any] | None = None,
+    dims: Mapping[str, str] | Sequence[str] = (),
+    stack: tuple[str, str] | None = None,
+    missing: float | Sequence[float] | None = None,
+    keep_strays: bool = False,
+) -> xr.Dataset:
+    """Read a table with a row for each model, such as limb-darkening coefficients, into a cube.
+
+    Columns of stellar parameters become axes, and are found under their usual headings. Columns of text,
+    such as the band, become dims with labels. Each other column becomes a variable. The attribute
+    `build_report` lists all that was skipped or settled.
+
+    Args:
+        path: A file in any form that a table of stars may have. Or a folder, pattern or list of files that
+            have the same columns.
+        select: Take only the rows with these values: `{"model": "ATLAS", "band": ["u", "v"]}`.
+        dims: Further columns that tell rows apart: a list of headings, or a mapping from the name in the
+            cube to the heading, such as `{"mh": "Z"}`.
+        stack: The names of a variable and of a new dim, such as `("bolometric_correction", "band")`. All
+            columns of values go into that variable, with their headings as the labels.
+        missing: The numbers that stand for no value. By default those such as -99 or 9.999 that lie far
+            outside the rest of their column, with a warning.
+        keep_strays: Keep axis values that very few models have.
+
+    Returns:
+        The cube, in memory, with `status`. A label of which only one is left is a scalar coordinate, but
+        `band` stays a dim.
+
+    Raises:
+        FormatError: The table is damaged, or its rows form no grid.
+        InputError: The table holds several grids. The message says what to select.
+    """
+    cube, report = build(path, select, dims, stack, missing, keep_strays)
+    report.issue_warnings()
+    return cube
+
+
+def build(
+    path: Paths, select: Any, dims: Any, stack: Any, missing: Any, keep_strays: bool
+) -> tuple[xr.Dataset, Report]:
+    """The cube of `read_table`, and its report, whose warnings are not yet issued."""
+    report = Report()
+    wanted = selection.checked(select)
+    marks = _checked_missing(missing)
+    _check_stack(stack)
+    rows = _rows(path, _checked_dims(dims), report)
+    table_rows.select(rows, wanted)
+    table_rows.blank_sentinels(rows, marks)
+    _check_columns(rows)
+    table_rows.drop_followers(rows)
+    table_rows.drop_unplaced(rows)
+    table_rows.check_one_grid(rows)
+    _check_values(rows)
+    table_rows.drop_duplicates(rows)
+    if not keep_strays:
+        table_rows.drop_strays(rows)
+    cube = _cube(rows, stack)
+    chosen = "".join(
+        f", {name}={selection.listed(selection.as_list(value))}" for name, value in wanted.items()
+    )
+    origin = Path(rows.source).name + chosen
+    attrs = {schema.FORMAT_ATTR: schema.FORMAT_VERSION, REPORT_ATTR: report.text()}
+    return cube.assign_attrs(schema.with_history(attrs, f"read from {origin}")), report
+
+
+def _checked_dims(dims: Any) -> dict[str, str]:
+    """Name in the cube -> heading."""
+    if isinstance(dims, str | list | tuple):
+        dims = {table_columns.name_for(str(heading)): heading for heading in selection.as_list(dims)}
+    if not isinstance(dims, Mapping) or not all(
+        isinstance(name, str) and name.isidentifier() and isinstance(heading, str)
+        for name, heading in dims.items()
+    ):
+        raise InputError(f'dims={dims!r} must list headings, or map plain names to them: {{"mh": "Z"}}.')
+    return dict(dims)
+
+
+def _checked_missing(missing: Any) -> list[float] | None:
+    if missing is None:
+        return None
+    marks = selection.as_list(missing)
+    if not all(isinstance(mark, numbers.Real) for mark in marks):
+        raise InputError(f"missing={missing!r} must be a number or a list of numbers, such as -99.")
+    return marks
+
+
+def _check_stack(stack: Any) -> None:
+    is_pair = isinstance(stack, tuple | list) and len(stack) == 2 and stack[0] != stack[1]
+    if stack is not None and not (is_pair and all(isinstance(n, str) and n.isidentifier() for n in stack)):
+        raise InputError(f'stack={stack!r} must name a variable and a dim, as in ("coefficient", "term").')
+
+
+def _rows(paths: Paths, dims: Mapping[str, str], report: Report) -> Rows:
+    """The rows of all the files, end to end."""
+    files = [file for file in archives.find(paths) if not file.name.rpartition("/")[2].startswith(".")]
+    if not files:
+        raise FormatError(f"No table in {paths}. Check the path.")
+    tables = [read_stars(file.path) for file in files]
+    for table, file in zip(tables, files, strict=True):
+        table.source = file.name
+    first, *others = (table_columns.columns_of(table, dims, report) for table in tables)
+    for table, columns in zip(tables[1:], others, strict=True):
+        if differing := _kinds(first) ^ _kinds(columns):
+            raise FormatError(
+                f"{table.source} and {tables[0].source} differ in the columns "
+                f"{selection.listed(sorted({kind[0] for kind in differing}))}. Read them separately."
+            )
+    for column in first:
+        parts = [other.values for columns in others for other in columns if other.name == column.name]
+        column.values = np.concatenate([column.values, *parts])
+    return Rows(tables, first, np.arange(sum(map(len, tables))), report)
+
+
+def _kinds(columns: Sequence[Column]) -> set[tuple[str, str, bool]]:
+    return {(column.name, column.unit, column.is_text) for column in columns}
+
+
+def _check_columns(rows: Rows) -> None:
+    if not rows.axes:
+        raise FormatError(
+            f"No column of {rows.source} is a stellar parameter. Its headings are "
+            f'{selection.listed(rows.tables[0].names)}. Name them: dims={{"teff": "HEADING"}} (--dim).'
+        )
+
+
+def _check_values(rows: Rows) -> None:
+    if not any(np.isfinite(column.values).any() for column in rows.values):
+        raise FormatError(f"No column of {rows.source} holds values beside the parameters. Check the file.")
+
+
+def _cube(rows: Rows, stack: tuple[str, str] | None) -> xr.Dataset:
+    known = list(schema.AXIS_TABLE)
+    axes = sorted(rows.axes, key=lambda axis: known.index(axis.name) if axis.name in known else len(known))
+    labels = sorted(rows.labels, key=lambda label: label.name == "band")
+    found = {column.name: pd.factorize(column.values, sort=not column.is_text) for column in axes + labels}
+    coords = {column.name: _coordinate(column, found[column.name][1]) for column in axes + labels}
+    shape = [coord.size for coord in coords.values()]
+    lengths = {axis.name: coords[axis.name].size for axis in axes}
+    remedy = "Select one value of a column that is no true axis. A table of stars is for `nemocube interp`."
+    sparseness.check(int(table_rows.groups(axes).max()) + 1, lengths, remedy, rows.report)
+    if (size := 8 * math.prod(shape) * len(rows.values)) > MAX_BYTES:
+        listed = " x ".join(f"{coord.size} {name}" for name, coord in coords.items())
+        raise FormatError(
+            f"The cube of {len(rows.values)} columns on {listed} would take {size:,} bytes, and the limit is "
+            f"{MAX_BYTES:,}. Read a part of it with select= (--select)."
+        )
+    values = np.full((*shape, len(rows.values)), np.nan)
+    places = tuple(index for index, _ in found.values())
+    values[places] = np.column_stack([column.values for column in rows.values])
+    cube = xr.Dataset(coords=coords)
+    cube = _stacked(cube, values, rows, *stack) if stack else _separate(cube, values, rows)
+    single = [name for name, coord in coords.items() if coord.size == 1 and not _stays_a_dim(name)]
+    cube = cube.squeeze(
+        single if len(set(lengths) - set(single)) else [n for n in single if n not in lengths]
+    )
+    return status.vouch(cube.assign(_statuses(cube, [name for name in lengths if name in cube.dims])))
+
+
+def _stays_a_dim(name: str) -> bool:
+    """Whether a column with a single value gives a dim, as it would in a cube of model files."""
+    return name in schema.AXES or name == "band"
+
+
+def _coordinate(column: Column, values: Any) -> xr.Variable:
+    if column.is_text:
+        return xr.Variable(column.name, np.array(values, dtype=object))
+    attrs = schema.axis_attrs(column.name)
+    if column.name not in schema.AXIS_TABLE:
+        attrs |= _OTHER_AXES.get(column.name, {"long_name": column.heading, "units": column.unit})
+    return xr.Variable(column.name, np.asarray(values, np.float64), attrs)
+
+
+def _separate(cube: xr.Dataset, values: Any, rows: Rows) -> xr.Dataset:
+    """A variable for each column."""
+    dims = tuple(cube.sizes)
+    taken = {str(name).lower() for name in dims}
+    for index, column in enumerate(rows.values):
+        name = column.name
+        while name.lower() in taken:  # on Windows and macOS, the folders u and U of a store would be one
+            name += "_"
+        if name != column.name:
+            rows.report.note(rows.source, "assumed", f"the column {column.heading!r} is named {name}")
+        taken.add(name.lower())
+        attrs = {"long_name": column.heading} | ({"units": column.unit} if column.unit else {})
+        cube[name] = (dims, np.ascontiguousarray(values[..., index]), attrs)
+    return cube
+
+
+def _stacked(cube: xr.Dataset, values: Any, rows: Rows, name: str, dim: str) -> xr.Dataset:
+    """One variable for all columns."""
+    for word in (name, dim):
+        if word in cube.dims or schema.is_bookkeeping(word):
+            raise InputError(f"stack= cannot use the name {word!r}, which is taken. Choose another.")
+    units = {column.unit for column in rows.values}
+    if len(units - {""}) > 1:
+        raise InputError(
+            f"The columns are in {selection.listed(sorted(units - {''}))}, and so are not one "
+            "variable. Leave out stack= (--stack)."
+        )
+    attrs = {"long_name": name.replace("_", " ")} | ({"units": max(units)} if max(units) else {})
+    labels = np.array([column.heading for column in rows.values], dtype=object)
+    return cube.assign({name: ((*cube.sizes, dim), values, attrs)}).assign_coords({dim: labels})
+
+
+def _statuses(cube: xr.Dataset, axes: Sequence[str]) -> dict[str, xr.Variable]:
+    """Where the table has a model, and a status of its own for each variable that lacks some."""
+    present = {}
+    for name, variable in cube.data_vars.items():
+        present[name] = np.isfinite(variable.values).any(axis=tuple(range(len(axes), variable.ndim)))
+    anywhere = np.logical_or.reduce(list(present.values()))
+    masks = {f"{name}_status": mask for name, mask in present.items() if (mask != anywhere).any()}
+    converged = int(schema.Status.CONVERGED)
+    masks = {"status": anywhere} | masks
+    return {name: schema.status_variable(axes, mask * converged) for name, mask in masks.items()}

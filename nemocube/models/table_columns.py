@@ -1,0 +1,189 @@
+"""The columns of a table of models: which are parameters, which are labels, and which are values."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import schema
+from ..array_types import Floats
+from ..errors import FormatError, InputError
+from ..formats.report import Report
+from ..tables import headings, units
+from ..tables.rows import StarTable
+
+# Headings of tables of models, in lower case and without punctuation, beyond those of tables of stars.
+_SPELLINGS = {"lgtef": "log_teff", "logmh": "mh", "logfeh": "mh", "rv": "rv"}
+_BANDS = ("band", "filter", "filt", "passband", "bandpass")
+_ROW_NUMBERS = ("", "n", "no", "nr", "id", "seq", "row", "index", "recno", "unnamed0")
+# What tables put in the place of a missing number: -9.99, 99.999, -999, 1e30 and the like.
+_SENTINEL = re.compile(r"9\.99+|99+(\.9*)?0?|1e\+?[3-9]\d")
+COOLEST = 100  # K. Less is a logarithm or kilokelvins.
+_SAME_NODE = 3e-7  # relative: single precision, printed with too many digits
+
+
+@dataclass
+class Column:
+    """One column. Its `values` are numbers, with NaN for an empty cell, or else text."""
+
+    name: str  # in the cube
+    heading: str
+    unit: str
+    values: NDArray[Any]
+    is_dim: bool = False  # whether it tells rows apart
+    is_asked_for: bool = False  # whether `dims=` names it
+    is_selected: bool = False  # whether `select=` does
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype.kind == "O"
+
+
+def place(table: StarTable, row: int) -> str:
+    """File and line, as reports and errors give them."""
+    return f"{table.source}:{table.lines[row]}" if table.lines else f"{table.source}[row {row + 1}]"
+
+
+def columns_of(table: StarTable, dims: Mapping[str, str], report: Report) -> list[Column]:
+    """The table's columns, in the cube's units. `dims` maps names in the cube to headings."""
+    for row, cause in table.damaged.items():
+        raise FormatError(f"{place(table, row)}: {cause}.")
+    asked = {find(heading, table.names, table.source): name for name, heading in dims.items()}
+    meanings = [_meaning(heading, unit) for heading, unit in zip(table.names, table.units, strict=True)]
+    has_teff = any(kind == "teff" for kind, _ in meanings)
+    columns = []
+    for index, (kind, unit) in enumerate(meanings):
+        if index in asked:
+            kind = kind if kind == f"log_{asked[index]}" else asked[index]
+        elif kind and kind.removeprefix("log_") in dims:  # the user has chosen another column for it
+            kind = None
+        elif kind == "log_teff" and has_teff:
+            continue
+        column = _column(table, index, kind, unit)
+        if index in asked:
+            column.name = asked[index]
+            column.is_asked_for = True
+        if column.is_dim or not _counts_rows(column):
+            columns.append(column)
+    _make_names_unique(columns, table.source, report)
+    return columns
+
+
+def _column(table: StarTable, index: int, kind: str | None, unit: str) -> Column:
+    """`kind` is the parameter that the column holds, if any."""
+    heading = table.names[index]
+    numbers, faults = table.floats(index, thousands=kind == "teff" and units.conversion(unit, "K") == (1, 0))
+    if len(faults) > np.isfinite(numbers).sum() and kind not in ("teff", "log_teff", "logg"):
+        labels = np.array([cell.strip() for cell in table.cells(index)], dtype=object)
+        name = "band" if headings.letters(heading) in _BANDS else _plain_name(heading)
+        return Column(name, heading, "", labels, is_dim=True)
+    if kind is not None:
+        converted = in_cube_units(numbers, kind, unit)
+        if converted is None:
+            raise FormatError(
+                f"{table.source}: {unit!r} is not a known unit for the column {heading!r}. "
+                "Give Teff in K, log g in cgs, abundances in dex and microturbulence in km/s."
+            )
+        numbers = converted
+    if kind in ("teff", "log_teff"):
+        too_cool = np.flatnonzero((numbers > 0) & (numbers < COOLEST) & ~np.isin(numbers, sentinels(numbers)))
+        faults |= dict.fromkeys(
+            too_cool.tolist(), "it is too low for kelvins; write 5777, or head it logTeff"
+        )
+    for row, cause in faults.items():
+        raise FormatError(f"{place(table, row)}: {heading} is {table.cells(index)[row][:60]!r}, and {cause}.")
+    if kind is None:
+        return Column(_identifier(heading), heading, unit, numbers)
+    return Column(kind.removeprefix("log_"), heading, unit, numbers, is_dim=True)
+
+
+def _counts_rows(column: Column) -> bool:
+    return headings.letters(column.heading) in _ROW_NUMBERS and bool((np.diff(column.values) == 1).all())
+
+
+def in_cube_units(values: Floats, kind: str, unit: str) -> Floats | None:
+    """A parameter, or "log_teff", in the unit of its axis. None if its own cannot be converted."""
+    name = kind.removeprefix("log_")
+    if name not in (*schema.AXIS_TABLE, "ebv"):
+        return values
+    target = units.unit_of(name)
+    if units.conversion(unit, target) is None:
+        return None
+    # CDS writes log(K) as [K].
+    is_logarithm = kind != name or units.is_logarithm(unit, target) or (unit == "[K]" and (values < 7).all())
+    return units.converted(values, unit, target, bool(is_logarithm))
+
+
+def find(heading: str, choices: Sequence[str], source: str) -> int:
+    """The one column that a user's word names. Case and punctuation count only where they must."""
+    for same in (str, headings.letters):
+        found = [i for i, choice in enumerate(choices) if same(choice) == same(heading)]
+        if len(found) == 1:
+            return found[0]
+    raise InputError(f"{source} has no single column {heading!r}. Its columns are {', '.join(choices)}.")
+
+
+def _meaning(heading: str, unit: str) -> tuple[str | None, str]:
+    """The parameter that a heading names, if any, and the column's unit."""
+    kind, in_heading = headings.parameter_of(heading)
+    if heading == "VT" and "km" in unit:  # without that unit it is Tycho's V
+        kind = "vmicro"
+    return kind or _SPELLINGS.get(headings.letters(heading)), unit or in_heading
+
+
+def name_for(heading: str) -> str:
+    """The name in the cube of a column that tells rows apart."""
+    kind = _meaning(heading, "")[0]
+    if kind:
+        return kind.removeprefix("log_")
+    return "band" if headings.letters(heading) in _BANDS else _plain_name(heading)
+
+
+def _plain_name(heading: str) -> str:
+    return re.sub(r"\W+", "_", heading.lower()).strip("_") or "label"
+
+
+def _identifier(heading: str) -> str:
+    """A heading as a name that Zarr and netCDF take. Indices such as b-y keep their sign."""
+    return re.sub(r"[^\w+:-]+", "_", heading).strip("_").lstrip("+:-") or "unnamed"
+
+
+def _make_names_unique(columns: Sequence[Column], source: str, report: Report) -> None:
+    taken: dict[str, Column] = {}
+    for column in sorted(columns, key=lambda column: not column.is_dim):
+        name = column.name
+        if name in taken and column.is_dim:
+            raise FormatError(
+                f"{source}: {taken[name].heading!r} and {column.heading!r} could each be {name}. "
+                f'Choose one: dims={{"{name}": "{column.heading}"}} (--dim "{name}={column.heading}").'
+            )
+        is_reserved = schema.is_bookkeeping(name) or (not column.is_dim and name in schema.AXES)
+        while column.name in taken or (is_reserved and column.name == name):
+            column.name += "_table"
+        if column.name != name:
+            report.note(source, "assumed", f"the column {column.heading!r} is named {column.name}")
+        taken[column.name] = column
+
+
+def sentinels(values: Floats) -> list[float]:
+    """The numbers that stand for none: rows of nines that lie far outside the rest of their column."""
+    distinct = np.unique(values[np.abs(values) >= 9.99]).tolist()
+    suspects = [number for number in distinct if _SENTINEL.fullmatch(f"{abs(number):.7g}")]
+    others = values[np.isfinite(values) & ~np.isin(values, suspects)]
+    if not others.size:
+        return [number for number in suspects if abs(number) >= 99]
+    low, high = others.min(), others.max()
+    margin = max((high - low) / 2, max(-low, high) / 2)
+    return [number for number in suspects if not low - margin <= number <= high + margin]
+
+
+def on_common_nodes(values: Floats) -> Floats:
+    """Values that differ only by rounding, such as 4.2 and 4.1999998, all become the shortest of them."""
+    nodes, inverse = np.unique(values + 0.0, return_inverse=True)
+    starts = np.flatnonzero(np.diff(nodes) > _SAME_NODE * np.abs(nodes[1:]) + 1e-12) + 1
+    for group in np.split(nodes, starts):
+        group[:] = min(group.tolist(), key=lambda node: len(repr(node)))
+    return nodes[inverse]
