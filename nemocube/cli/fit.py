@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import progress
-from ..errors import InputError, NemocubeWarning
+from ..errors import InputError, NemocubeWarning, warn
 from ..store.open import open_grid
 from ..tables import wanted
 from . import options, photometry, star_options
@@ -108,6 +108,10 @@ def command(
         click.echo(f"Warning: {text}", err=True)
     free = [axis for axis in star_options.axes_to_read(colours, {}) if axis not in constraints.fixed]
     free = [axis for axis in free if colours.sizes[axis] > 1]
+    if len(fitted) + len(constraints.priors) < len(free):
+        warn(
+            f"{', '.join(fitted)} cannot determine {', '.join(free)}. Add indices, or pass --fix or --prior."
+        )
     comments = [f"Fitted {', '.join(free)} to {', '.join(fitted)}", *left_out, *constraints.comments]
     comments += [f"--{name} {value:g}" for name, value in (("sigma", sigma), ("max-ebv", max_ebv)) if value]
     with Results(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..tables import headings
 from ..tables.wanted import Wanted, parameter
 from . import options, photometry, star_options
@@ -34,6 +34,9 @@ class Constraints:
         self.fixed: dict[str, float | str] = {}
         self.priors: dict[str, tuple[float | str, float | str]] = {}
         for name, text in options.pairs("--fix", fix).items():
+            if name == "ebv" and text in stars.table.names:  # so that e(B-V) is not taken for an error too
+                stars.chosen[name] = text
+                text = ""
             if text:
                 self.fixed[name] = self._value(name, name, text)
             else:
@@ -67,7 +70,18 @@ class Constraints:
             if "ebv" in cube.dims:
                 return None
             return photometry.ebv_nodes(self._stars.span(value) if isinstance(value, str) else [value])
-        stated = {headings.parameter_of(name)[0] for name in self._stars.table.names}
+        used = {source.column.position for source in self._stars.sources.values()}
+        stated = set()
+        for position, name in enumerate(self._stars.table.names):
+            meant = headings.parameter_of(name)[0]
+            if position not in used:
+                stated.add(meant)
+            elif meant == "ebv" and name not in self._stars.chosen.values():
+                warn(
+                    f"{name} is ambiguous, and was taken for the error of B-V. "
+                    "If it is the reddening, pass --fix ebv "
+                    f"--column 'ebv={name}'."
+                )
         if max_ebv is None and "ebv" not in self.priors and stated & {"ebv", "av"}:
             click.echo(
                 "Note: the table's E(B-V) is not used. Pass --fix ebv to redden the models by it.", err=True

@@ -62,6 +62,7 @@ class StarFile:
         self.sources: dict[str, _Source] = {}
         self.rv = DEFAULT_RV
         self.remedies: Counter[str] = Counter()  # how many stars each would help
+        self.sentinels = 0  # how many cells were taken as missing
         self.spoilt = 0  # how many stars were lost to a bad cell
 
     def use(self, key: str, wanted: Wanted, heading: str, is_error: bool = False) -> None:
@@ -169,6 +170,7 @@ class Batch:
             values = rows.values(wanted, column, stars.rv, is_error)
             self._numbers[key] = values.numbers
             faults = values.bad | faults
+            stars.sentinels += len(values.missing)
             for row, text in values.missing.items():
                 self._cell_notes.setdefault(row, []).append(text)
         self.spoil(faults | rows.damaged)
@@ -239,6 +241,8 @@ def origin(cube: xr.Dataset, store: str) -> list[str]:
 def tell_outcome(stars: StarFile, count: int, answered: int) -> None:
     """Say how many stars have no result. If bad cells cost every star, the run has failed."""
     lost = f"{count - answered:,} of {count:,} stars have no result; the column note says why."
+    if stars.sentinels:
+        _say(f"Note: cells such as 99.999 were taken as missing ({stars.sentinels:,}); see the column note.")
     if stars.spoilt == count:
         raise FormatError(
             f"No star has a result: every row of {stars.table.source} has a fault, as told above."

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..formats.model import Damaged
+from .cells import as_text
+from .headings import plain
+from .text_layout import is_units
 
 MAX_BYTES = 2 * 2**30  # of a table that must be read whole
 FITS_BLOCK = 2880
@@ -67,23 +70,35 @@ def _header_length(sample: Sequence[str], format: str) -> int:
     return next(rows, len(sample)) + (format == "ascii.ecsv")  # which has a row of names below its comments
 
 
-def _read_rows(header: list[str], rows: list[str], format: str, **options: Any) -> Any:
+def _read_rows(header: list[str], rows: list[str], format: str) -> Any:
     """Some rows. If a cell is not of its column's type, all are read as text, so that it costs one star."""
     lines = [line.rstrip("\n") for line in (*header, *rows)]
     try:
-        return _read(lines, format, **options)
+        return _read(lines, format)
     except Damaged:
         if format == "ascii.ecsv":
             lines = [re.sub(r"^(#.*datatype: )(float|u?int)\d+", r"\1string", line) for line in lines]
+        elif format == "ascii.ipac":
+            bars = [i for i, line in enumerate(lines) if line.startswith("|")]
+            for i in bars[1:2]:  # the row of types
+                lines[i] = re.sub(r"[^|]+", lambda cell: "c".rjust(len(cell[0])), lines[i])
         else:
-            options["converters"] = {"*": str}
-        return _read(lines, format, **options)
+            lines[: len(header)] = [
+                re.sub(r"^([-\d ]+ )[FIE](?=\d)", r"\1A", line) for line in lines[: len(header)]
+            ]
+        return _read(lines, format)
 
 
 def text_batches(sample: list[str], rest: Iterator[str], format: str, size: int) -> Iterator[Any]:
     """astropy Tables of about `size` rows."""
     if format in _WHOLE:
-        yield _read([line.rstrip("\n") for line in chain(sample, rest)], format)
+        table = _read([line.rstrip("\n") for line in chain(sample, rest)], format)
+        first = [as_text(column[:1])[0] for column in table.itercols() if len(column)]
+        if first and is_units(first):  # LaTeX has them in a row of their own
+            table = table[1:]
+            for column, unit in zip(table.itercols(), first, strict=True):
+                column.unit = plain(unit) or None
+        yield table
         return
     length = _header_length(sample, format)
     header = [line for line in sample[:length] if line.strip()]

@@ -156,6 +156,9 @@ def match(
         if position in taken:
             continue
         meanings = _meanings(heading, wanted)
+        is_bare = any(reading.rank == Rank.BARE for _, _, reading in meanings)
+        if is_bare and units.conversion(table.units[position], "mag") is None:
+            continue  # V in km/s is no band
         if any(one.name == "ebv" for one, _, _ in meanings) and _is_error_of_b_v(table, position):
             meanings += _meanings(heading, [one for one in wanted if one.photometric])
         values = [one.name for one, is_error, _ in meanings if not is_error and one in still_open]
@@ -182,17 +185,17 @@ def match(
             continue
         value = _column(table, one, *place)
         if one.errors and (one.name, True) not in choices:
-            _add_error_by_place(table, one, value.position, candidates)
+            alike = [pair for pair in _errors_by_place(table, value.position) if pair[0] not in taken]
+            if alike:
+                candidates.setdefault((one.name, True), alike)
         # An error is in the unit of its value, unless it states another.
         error = settle(one, True) if one.errors and not value.form else None
         found[one.name] = Found(one, value, error and _column(table, one, *error, value.unit))
     return found
 
 
-def _add_error_by_place(
-    table: Headings, one: Wanted, position: int, candidates: dict[tuple[str, bool], list[tuple[int, Reading]]]
-) -> None:
-    """Without another error, take one headed like the value's own column, or a bare "err" on its right."""
+def _errors_by_place(table: Headings, position: int) -> list[tuple[int, Reading]]:
+    """The errors that are headed like a column, or else a bare "err" on its right."""
     own = headings.plain(table.names[position])
     alike = [
         (i, Reading(Rank.SPELLED, unit))
@@ -203,8 +206,7 @@ def _add_error_by_place(
     lone = [i for i, heading in enumerate(table.names) if _LONE_ERROR.fullmatch(heading)]
     if not alike and len(lone) > 1 and position + 1 in lone:
         alike = [(position + 1, Reading(Rank.SPELLED))]
-    if alike:
-        candidates.setdefault((one.name, True), alike)
+    return alike
 
 
 def near_miss(heading: str, wanted: Sequence[Wanted]) -> str | None:

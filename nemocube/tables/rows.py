@@ -76,7 +76,7 @@ class StarTable:
             wanted.name == "teff" and not is_logarithm and units.conversion(column.unit, "K") == (1, 0)
         )
         written, faults = self.floats(column.position, thousands=in_kelvin and not is_error)
-        if wanted.name == "teff" and column.unit == "[K]" and not is_error:  # how CDS writes log(K)
+        if in_kelvin and column.unit == "[K]" and not is_error:  # how CDS writes log(K)
             written = np.where((written > 3) & (written < 6), 10 ** np.clip(written, 3, 6), written)
         values = units.converted(written, column.unit, wanted.unit, is_logarithm)
         if column.form == "av":

@@ -21,7 +21,7 @@ BLANK = " "
 _DELIMITERS = ("\t", ";", ",", "|", BLANK)
 _ROWS_JUDGED = 60  # below a possible header
 _COMMENTS_TRIED = 40  # above the first row
-_RULE = re.compile(r"[-=+|:;,\s]*(?:---|===)[-=+|:;,\s]*|\s*```.*\s*")
+_RULE = re.compile(r"[-=+|:;,\s]*(?:---|===)[-=+|:;,\s]*|\|(\s*:?-+:?\s*\|)+\s*|\s*```.*\s*")
 
 
 class Layout(NamedTuple):
@@ -67,21 +67,29 @@ def is_rule(line: str) -> bool:
 def is_units(cells: Sequence[str]) -> bool:
     """Whether a row has no number, and most of what it states are units or types."""
     stated = [cell for cell in cells if cell.strip(" -#")]
+    if all(re.fullmatch(r"\d*[NS]", cell) for cell in cells):  # the types of an RDB table
+        return True
     known = sum(units.looks_like_unit(cell) or bool(re.fullmatch(r"\s*\(\d+\)\s*", cell)) for cell in stated)
     return not any(map(is_number, cells)) and (not stated or 2 * known > len(stated))
 
 
 def _joined_words(words: list[str]) -> list[str]:
     """Headings from the words of a line: a unit in brackets joins the word before it, and "log" the next."""
-    names: list[str] = []
+    groups: list[str] = []
     for word in words:
-        last = names[-1] if names else ""
-        is_unit = word[:1] in "([" and units.looks_like_unit(word)
-        is_open = last.count("(") + last.count("[") > last.count(")") + last.count("]")
-        if names and (is_unit or is_open or last.lower() in ("log", "log10")):
-            names[-1] += f" {word}"
+        last = groups[-1] if groups else ""
+        if last.count("(") + last.count("[") > last.count(")") + last.count("]"):
+            groups[-1] += f" {word}"
         else:
-            names.append(word)
+            groups.append(word)
+    names: list[str] = []
+    for group in groups:
+        is_unit = group[:1] in "([" and units.looks_like_unit(group)
+        is_unit |= bool(re.fullmatch(r"\([A-Za-z_/ ]+\)", group))
+        if names and (is_unit or names[-1].lower() in ("log", "log10")):
+            names[-1] += f" {group}"
+        else:
+            names.append(group)
     return names
 
 
@@ -165,6 +173,8 @@ def _may_be_header(names: list[str]) -> bool:
     words = [name for name in names if re.search(r"[^\W\d]|\d-\d", name) and not is_number(name)]
     if not words or all(map(is_empty, words)) or (is_units(names) and len(names) > 1):
         return False
+    if len(names) == 1 and sum(map(is_number, names[0].split())) > 1:  # a row, cut at the wrong delimiter
+        return False
     return not any(map(is_number, names)) or sum(map(headings.looks_like_data, names)) > 1
 
 
@@ -197,7 +207,7 @@ def _best(lines: Sequence[str], delimiter: str) -> tuple[_Score, Layout] | None:
         score, layout = max(((_judged(one, rows), one) for one in layouts), key=lambda pair: pair[0].share)
         if i in cells and score.heads_columns:  # a comment above a header is no header
             found = [pair for pair in found if pair[1].header in cells or not score.fits_most]
-        if i in cells or score.share:
+        if i in cells or score.share or score.known_names > 1:
             found.append((score, layout))
     return max(found, default=None)
 

@@ -104,7 +104,7 @@ class TextTable:
                     continue
                 return
             self.first_row = index + 1
-            is_types = re.search(r"(?i)char|str|int|float|double|real|\(\d+\)", line)
+            is_types = re.search(r"(?i:char|str|int|float|double|real)|\(\d+\)|^\d*[NS]\t", line)
             if not is_types and self.width <= len(cells) <= len(self.names):
                 self.units = [cell.strip() for cell in cells] + [""] * (len(self.names) - len(cells))
             elif not is_types and (
@@ -123,7 +123,13 @@ class TextTable:
             number, line = entry
             cells = split(line)
             first = cells[0] if cells else ""
-            if len(cells) == count and first[:1].isalnum() and first != self.names[0] and '"' not in line:
+            is_ordinary = first[:1].isalnum() or (first[1:2].isdigit() and first[0] != "#")
+            if (
+                len(cells) == count
+                and is_ordinary
+                and first.rstrip() != self.names[0]
+                and not line.count('"') % 2
+            ):
                 yield number, cells, ""
                 continue
             if is_comment(line) and not (self.names[0] == "#" and re.match(r"#\d", line)):
@@ -148,6 +154,12 @@ class TextTable:
             if not fault and not (width_of(cells) <= count and self.width <= len(cells)):
                 remedy = "quote cells that hold the delimiter, and mark empty ones"
                 fault = f"the row has {len(cells)} cells under {self.width} headings; {remedy}"
+            if (
+                fault
+            ):  # its numbers may stand under the wrong headings, so they must not be written back there
+                cells = [
+                    cell if i == 0 or not cell_text.is_number(cell) else "" for i, cell in enumerate(cells)
+                ]
             yield number, (cells + [""] * count)[:count], fault
         if commented and not quiet:
             shown = ", ".join(map(str, commented[:5])) + ", ..." * (len(commented) > 5)

@@ -11,7 +11,7 @@ from . import headings, units
 
 # How catalogues head a band or index, besides its label.
 SPELLINGS = {
-    "hbeta:beta": ("Hbeta", "\u03b2", "H\u03b2"),
+    "hbeta:beta": ("H-beta", "\u03b2", "H\u03b2"),
     "delta_a:a": ("delta_a", "\u0394a", "Da"),
     **{
         f"{gaia}:{index}": names
@@ -104,7 +104,7 @@ class Wanted:
             return Reading(Rank.DERIVED, unit, "log") if letters.startswith(("log", "lg")) else None
         if meant == "av" and self.name == "ebv":
             return Reading(Rank.DERIVED, unit, "av")
-        if name == f"{self.name}_fit":
+        if name.replace("_nemocube", "") == f"{self.name}_fit":
             return Reading(Rank.FITTED, unit)
         return None
 
