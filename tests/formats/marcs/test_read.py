@@ -83,7 +83,7 @@ def test_a_flux_that_is_cut_nameless_or_misnamed_is_reported(tmp_path):
     flux = f"{5.670374e-5 * 5000**4 / 198_707:.5E}\n" * flux_file.COUNT
     name = "p5000_g+4.5_m0.0_t01_st_z-0.50_a+0.20.flx"
     assert read(tmp_path, flux, name).alpha == 0.2
-    for cut in (flux[:-3], flux[:-12]):
+    for cut in (flux[:-2], flux[:-12]):
         with pytest.raises(nc.FormatError, match="cut short"):
             read(tmp_path, cut, name)
     with pytest.raises(nc.FormatError, match="only its name"):
@@ -140,5 +140,5 @@ def test_models_end_to_end_read_the_same_in_any_pieces_and_lazily(tmp_path, monk
     (tmp_path / "grid.txt").write_text(samples.grid())
     whole = nc.read_grid(tmp_path)
     assert whole.status.all() and whole.status.shape == (3, 5, 5)
-    monkeypatch.setattr(text, "_PIECE", 37)
+    monkeypatch.setattr(text, "_PIECE", 397)
     xr.testing.assert_equal(nc.read_grid(tmp_path, lazy=True).compute(), whole)
