@@ -289,6 +289,11 @@ def read_small(variable: xr.Variable) -> xr.Variable:
     return variable.compute() if on_cluster else variable.compute(scheduler="synchronous")
 
 
+def is_blend(share: ArrayLike) -> Any:
+    """Where the values of a coordinate with the attribute SEAM lie between its two kinds of model."""
+    return np.greater(share, 1e-9) & np.less(share, 1 - 1e-9)
+
+
 def is_computed(flags: NDArray[Any]) -> NDArray[np.bool_]:
     """Where status flags mark a model from an atmosphere code, not a filled or missing one."""
     return (flags == Status.CONVERGED) | (flags == Status.PARTIALLY_CONVERGED)

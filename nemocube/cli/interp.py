@@ -27,7 +27,12 @@ _NEEDS_FILES = "writes a structure as a model file. Use a grid of structures, an
 @click.option(
     "-o", "--output", metavar="PATH", help="A model file, a table, a store, or a folder for many models."
 )
-@click.option("--format", "format_", type=WritableFormat(), help="Of model files; by default atlas9.")
+@click.option(
+    "--format",
+    "format_",
+    type=WritableFormat(),
+    help="Of model files; by default atlas9. A MARCS model needs moog or turbospectrum.",
+)
 @click.option(
     "--write-vmicro", type=float, help="The microturbulence to write, in km/s, if not the model's own."
 )
@@ -175,7 +180,7 @@ def _rows_of_one(result: xr.Dataset, name: str) -> tuple[dict[str, Any], list[st
     units = _remarks(result, name)
     if name == "flux":
         return {"wavelength": result["wavelength"].values, name: values.values}, [*units, "wavelength in nm"]
-    units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True)]
+    units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True) if u]
     return {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values), units
 
 

@@ -206,6 +206,8 @@ def marks(result: xr.Dataset) -> dict[str, Any]:
     found = {text: result[name].values for name, text in texts.items() if name in result.coords}
     if len(found) == 2:  # the graver one is enough
         found[texts[schema.FILLED]] = found[texts[schema.FILLED]] & ~found[texts[schema.UNPHYSICAL]]
+    if "spherical" in result.coords and schema.SEAM in result["spherical"].attrs:
+        found["blend of spherical and plane-parallel models"] = schema.is_blend(result["spherical"].values)
     return found
 
 

@@ -122,11 +122,11 @@ def _coordinate_at_stars(request: Request, variable: xr.Variable) -> xr.Variable
     if variable.attrs.get(schema.BETWEEN_NODES) != "linear":
         return only_output(apply_to(request, variable, derivatives([{}], "dwp")))
     result = only_output(apply_to(request, schema.read_small(variable), derivatives([{}], "linear")))
-    if schema.SEAM in variable.attrs and result.chunks is None:
-        share = result.values
-        if ((share > 1e-9) & (share < 1 - 1e-9)).any():
-            warn(variable.attrs[schema.SEAM])
-    return result
+    if schema.SEAM not in variable.attrs:
+        return result
+    if result.chunks is None and np.any(schema.is_blend(result.values)):
+        warn(variable.attrs[schema.SEAM])
+    return result.copy(data=result.data.clip(0, 1))  # extrapolation makes no further kind of model
 
 
 def label_result(

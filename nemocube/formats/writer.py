@@ -28,7 +28,7 @@ class OneModel:
     @property
     def is_blend(self) -> bool:
         """Whether it was interpolated between spherical and plane-parallel models."""
-        return 1e-9 < (self.number("spherical") or 0) < 1 - 1e-9
+        return bool(schema.is_blend(self.number("spherical") or 0))
 
     def number(self, name: str) -> float | None:
         """A coordinate with a single value, such as a mass. None if the model lacks it."""

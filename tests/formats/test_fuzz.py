@@ -17,6 +17,7 @@ from nemocube.tables import star_table as stars
 from nemocube.tables.write import write_stars
 
 from . import samples
+from .marcs import samples as marcs
 
 TRIES = int(os.environ.get("NEMOCUBE_FUZZ", 100))
 INSERTS = [
@@ -49,6 +50,7 @@ MODELS = {
     "packed": samples.packed(),
     "listing": samples.listing(),
     "moog": samples.moog(),
+    "marcs": marcs.model(4500, 2, -0.5, layers=4) + marcs.model(4750, 2, -0.5, layers=4),
     "colors": samples.COLORS,
     "fits": samples.stsci(),
     "gzip": gzip.compress(samples.deck().encode(), mtime=0),

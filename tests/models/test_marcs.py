@@ -76,12 +76,11 @@ def test_the_packages_substitutes_are_the_holes_and_can_be_filled(real):
     holes = real.status.to_series()
     assert set(holes.index[holes == 0]) == {(float(n[1:5]), float(n[7:11]), float(n[25:30])) for n in names}
     assert (len(names), real.status.sum()) == (914, 4936)
-    part = real.sel(teff=slice(2800, 3300), logg=slice(1, 3), mh=slice(-1, 0.5))
-    hole = part.status.stack(node=["teff", "logg", "mh"]).idxmin().item()
-    star = dict(zip(("teff", "logg", "mh"), hole, strict=True))
+    part = real.sel(teff=slice(5250, 6250), logg=slice(2, 4), mh=slice(-1.25, 0))
+    star = {"teff": 5700, "logg": 2.8, "mh": -0.7}
     with pytest.raises(nc.OutOfGridError):
         part.dwp.interp(star)
-    filled = part.dwp.fill_gaps(where=True).dwp.interp(star)
+    filled = part.dwp.fill_gaps().dwp.interp(star)
     assert "FROM FILLED MODELS" in render(filled, "turbospectrum") and "FILLED" in render(filled, "moog")
 
 
@@ -190,9 +189,11 @@ def test_moog_reads_a_few_deep_or_reversed_layers_right(grid, fortran):
 
 
 def test_a_pair_of_family_and_format_that_cannot_work_names_those_that_can(grid, small):
-    with pytest.raises(nc.InputError, match="geometry and tau_5000.*format='moog' or format='turbospectrum'"):
+    with pytest.raises(
+        nc.InputError, match=r"geometry and tau_5000.*format='moog' or format='turbospectrum'"
+    ):
         render(grid.dwp.interp(GIANT), "atlas9")
-    with pytest.raises(nc.InputError, match="reads an ATLAS9 deck as it is.*format='atlas9'"):
+    with pytest.raises(nc.InputError, match=r"reads an ATLAS9 deck as it is.*format='atlas9'"):
         render(small.isel(teff=5, logg=0, mh=0, vmicro=0), "turbospectrum")
     with pytest.raises(nc.InputError, match="from its script"):
         render(grid.dwp.interp(GIANT), "turbospectrum", abundances="all")
@@ -212,3 +213,14 @@ def test_a_stored_cube_writes_the_same_files_in_python_and_in_the_shell(grid, tm
     ):
         refused = CliRunner().invoke(main, star + options)
         assert refused.exit_code and remedy in " ".join(refused.output.split())
+
+
+def test_each_star_of_a_table_gets_its_microturbulence_and_a_note_of_the_seam(grid, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nc.save_grid(grid, "grid.zarr")
+    Path("stars.csv").write_text("teff,logg,feh,vmicro\n4700,2.2,-0.6,1.4\n4700,3.2,0,1.1\n")
+    done = CliRunner().invoke(main, "interp grid.zarr --stars stars.csv --format turbospectrum -o models")
+    assert done.exit_code == 0
+    *_, first, second = Path("models/stars.csv").read_text().splitlines()
+    assert first.endswith(",ok") and "blend" in second
+    assert Path("models/star1.mod").read_text() == render(grid.dwp.interp(GIANT), "turbospectrum", 1.4)

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from ...errors import InputError
+from ...errors import FormatError, InputError
 from ..entry import Entry
 from ..report import Report
 from .traits import LEAST_PLANE_PARALLEL_LOGG, PLANE_PARALLEL, RATIOS, SPHERICAL
@@ -65,7 +65,11 @@ def one_set(entries: Sequence[Entry], select: Mapping[str, Any], alpha: Any, rep
             raise InputError(f"alpha={alpha} leaves no MARCS model: their [alpha/Fe] is {_listed(found)}.")
         kept = _selected(kept, "alpha", values, report)
 
-    choices = _Choices(kept)
+    asks_for_giants = "mass" in wanted and not _is_same(0.0, wanted["mass"][0]) and "geometry" not in wanted
+    if asks_for_giants and not any(geometry(entry) == SPHERICAL for entry in kept):
+        raise InputError(f"select={dict(select)} leaves no model of that mass. Choose other values.")
+
+    choices = _Choices(kept, asks_for_giants)
     _one_mixture(choices, wanted, alpha == "axis" or len(wanted.get("alpha", ())) > 1)
     if varies(choices.entries, "mass", geometry):
         choices.ask("mass")
@@ -120,8 +124,9 @@ def _selected(entries: list[Entry], name: str, wanted: list[Any], report: Report
 class _Choices:
     """What the user has yet to choose. Each question is asked of the commonest set of the one before."""
 
-    def __init__(self, entries: list[Entry]) -> None:
+    def __init__(self, entries: list[Entry], for_giants: bool) -> None:
         self.entries = entries
+        self.for_giants = for_giants  # a mass was selected, so the suggestion must keep its models
         self.questions: list[str] = []
         self.suggested: dict[str, Any] = {}
 
@@ -130,7 +135,8 @@ class _Choices:
         del counts[None]
         listed = ", ".join(f"{_word(value)} ({counts[value]:,})" for value in sorted(counts))
         self.questions.append(f"{name} is {listed}{reason and f', and {reason}'}")
-        commonest = counts.most_common(1)[0][0]
+        of_giants = {trait(entry, name) for entry in self.entries if geometry(entry) == SPHERICAL}
+        commonest = max(counts, key=lambda value: (self.for_giants and value in of_giants, counts[value]))
         self.suggested[name] = commonest
         self.entries = [entry for entry in self.entries if trait(entry, name) in (commonest, None)]
 
@@ -140,7 +146,7 @@ class _Choices:
         example = {**select, **self.suggested}
         options = [f"--select {name}={_word(one)}" for name in example for one in _as_list(example[name])]
         for_axis = "alpha" in self.suggested or "mixture" in self.suggested
-        raise InputError._with_remedies(
+        raise FormatError._with_remedies(
             f"These MARCS models make no single cube. With the number of files, {'; '.join(self.questions)}.",
             in_python=f"Choose, as in select={example}."
             + ' Sets that differ in [alpha/Fe] alone can be joined with alpha="axis".' * for_axis,

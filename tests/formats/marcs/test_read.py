@@ -111,7 +111,7 @@ def test_a_model_reads_the_same_however_it_was_saved(tmp_path, resave):
 def test_a_model_that_is_cut_anywhere_is_refused(tmp_path):
     content = samples.model(4500, 1.5, -0.5, layers=3)
     for end in range(0, content.index("Assorted"), 7):
-        with pytest.raises(nc.FormatError, match="star.mod"):
+        with pytest.raises(nc.FormatError, match=r"star\.mod"):
             read(tmp_path, content[:end])
 
 

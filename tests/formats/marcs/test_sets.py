@@ -35,7 +35,7 @@ def build(tmp_path):
 
 def test_the_whole_site_says_all_that_there_is_to_choose_and_its_suggestion_builds(site):
     path, nodes = site
-    with pytest.raises(nc.InputError, match=r"mass is 0.5 .* 15 .* vmicro is 0 .*'mass': 1.0, 'vmicro': 2.0"):
+    with pytest.raises(nc.FormatError, match=r"mass is 0.5 .* 15 .* vmicro is 0 .*'mass': 1.0, 'vmicro': 2.0"):
         nc.read_grid(path)
     grid = nc.read_grid(path, select={"mass": 1, "vmicro": 2})
     wanted = {(t, g, mh) for t, g, mass, xi, mh in nodes if xi == 2 and mass == (g < 3.5)}
@@ -50,15 +50,24 @@ def test_the_whole_site_says_all_that_there_is_to_choose_and_its_suggestion_buil
     [({"mass": 5, "vmicro": 2}, "share only"), ({"mass": 15, "vmicro": 5}, "end at log g 1")],
 )
 def test_other_masses_are_not_joined_to_the_dwarfs(site, select, reason):
-    with pytest.raises(nc.InputError, match=f"geometry is .*{reason}"):
+    with pytest.raises(nc.FormatError, match=f"geometry is .*{reason}"):
         nc.read_grid(site[0], select=select)
+
+
+def test_a_selected_mass_is_not_lost_among_the_dwarfs(build):
+    dwarfs = samples.grid(loggs=[3.5, 4], vmicro=1), samples.grid(loggs=[3.5], vmicro=2)
+    giants = samples.grid(loggs=[0], mass=15, vmicro=5, mhs=[0.0])
+    with pytest.raises(nc.FormatError, match="'mass': 15, 'vmicro': 5"):
+        build(*dwarfs, giants, select={"mass": 15})
+    with pytest.raises(nc.InputError, match="no model of that mass"):
+        build(*dwarfs, giants, select={"mass": 15, "vmicro": 1})
 
 
 def test_microturbulence_is_an_axis_only_where_its_values_share_their_nodes(build):
     both = samples.grid(vmicro=1), samples.grid(vmicro=2)
     assert build(*both).vmicro.values.tolist() == [1, 2]
     few = samples.grid(vmicro=5, mhs=[0.0])
-    with pytest.raises(nc.InputError, match=r"vmicro is 1 \(75\), 2 \(75\), 5 \(15\)"):
+    with pytest.raises(nc.FormatError, match=r"vmicro is 1 \(75\), 2 \(75\), 5 \(15\)"):
         build(*both, few)
     assert build(*both, few, select={"vmicro": [2, 5]}).status.sum() == 90
     assert build(samples.grid()).vmicro.dims == ("logg",)
@@ -78,12 +87,12 @@ def test_where_both_geometries_exist_the_spherical_model_counts_below_3_5(build)
 def test_mixtures_are_chosen_or_become_an_alpha_axis(build, tmp_path):
     poor, rich = samples.grid(mixture="ap", alpha=0.0), samples.grid(mixture="ae", alpha=0.4)
     cycled = samples.grid(mixture="mc", carbon=-0.13)
-    with pytest.raises(nc.InputError, match=r"mixture is ae \(75\), ap \(75\).*alpha=\"axis\""):
+    with pytest.raises(nc.FormatError, match=r"mixture is ae \(75\), ap \(75\).*alpha=\"axis\""):
         build(poor, rich)
     shell = CliRunner().invoke(main, ["build", str(tmp_path / "models.txt"), "-o", str(tmp_path / "a.zarr")])
     assert shell.exit_code and "--select mixture=ap" in " ".join(shell.output.split())
     assert (build(poor, rich, alpha=True).alpha == 0.4).all()
-    with pytest.raises(nc.InputError, match="mixture is"):
+    with pytest.raises(nc.FormatError, match="mixture is"):
         build(poor, cycled, alpha="axis")
     with pytest.raises(nc.InputError, match="Theirs is ap, mc"):
         build(poor, cycled, select={"mixture": "hc"})
@@ -98,6 +107,6 @@ def test_sets_of_one_class_that_differ_in_carbon_are_not_mixed(build):
         samples.grid(mixture="x3", alpha=0.0),
         samples.grid(mixture="x3", alpha=0.0, carbon=0.25, mhs=[0.0]),
     )
-    with pytest.raises(nc.InputError, match=r"carbon is 0 \(75\), 0.25 \(15\)"):
+    with pytest.raises(nc.FormatError, match=r"carbon is 0 \(75\), 0.25 \(15\)"):
         build(*sets)
     assert build(*sets, select={"carbon": 0.25}).status.size == 15
