@@ -12,6 +12,7 @@ nav:
       - own-grid.md
       - model-tables.md
       - public-grids.md
+      - marcs.md
       - gaps.md
       - write-models.md
       - real-colors.md

@@ -14,6 +14,7 @@ import nemocube as nc
 
 from ..pages import markdown, replace_block
 from . import groups, trials
+from .marcs import marcs
 from .trials import calibration, hidden_models, pooled, summary, thinned
 
 
@@ -141,6 +142,7 @@ if __name__ == "__main__":
         filling,
         thinning,
         millimag,
+        marcs,
         estimates,
         thinned_estimates,
         places,

@@ -35,7 +35,9 @@ def build(tmp_path):
 
 def test_the_whole_site_says_all_that_there_is_to_choose_and_its_suggestion_builds(site):
     path, nodes = site
-    with pytest.raises(nc.FormatError, match=r"mass is 0.5 .* 15 .* vmicro is 0 .*'mass': 1.0, 'vmicro': 2.0"):
+    with pytest.raises(
+        nc.FormatError, match=r"mass is 0.5 .* 15 .* vmicro is 0 .*'mass': 1.0, 'vmicro': 2.0"
+    ):
         nc.read_grid(path)
     grid = nc.read_grid(path, select={"mass": 1, "vmicro": 2})
     wanted = {(t, g, mh) for t, g, mass, xi, mh in nodes if xi == 2 and mass == (g < 3.5)}
