@@ -80,7 +80,11 @@ def assemble(
     cube = cube.assign(_properties(entries, indices, axes))
     cube = family.complete(cube, entries, indices, present, report)
     cube = status.vouch(cube.assign(_statuses(tuple(axes), present)))
-    return _described(cube, entries, family, report)
+    cube = _described(cube, entries, family, report)
+    if asked is not None and spectra:
+        step = f"rebinned to {asked.size} wavelengths from {asked[0]:g} to {asked[-1]:g} nm, keeping the flux"
+        cube.attrs = schema.with_history(cube.attrs, step)
+    return cube
 
 
 def _properties(

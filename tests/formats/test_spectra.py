@@ -51,6 +51,9 @@ def test_lyon_names_are_checked(tmp_path):
     with pytest.raises(nc.FormatError, match="only its name gives the parameters"):
         read(tmp_path, libraries.lyon().replace("D+01", "D+01 ").replace("D+00", "D+00 "), "star.7")
     assert read(tmp_path, libraries.lyon(), "lte028+0.5-1.0.BT-Settl.7").logg == -0.5
+    assert read(tmp_path, libraries.lyon(), "lte028-4.5-1.0a_0.4.BT-Settl.7").alpha == 0.4
+    with pytest.raises(nc.FormatError, match="only its name gives the parameters"):
+        read(tmp_path, libraries.lyon(), "lte028-4.5-1.0a%2B0.4.BT-Settl.7")
 
 
 def test_repeats_steps_back_and_a_first_zero(tmp_path):
