@@ -23,7 +23,8 @@ _ROW = re.compile(
 # lte008-4.0-0.0a+0.0.BT-Cond.7: Teff / 100, minus log g, [M/H], alpha and the grid.
 # A download may have turned alpha's plus sign into a blank or an underscore.
 _NAME = re.compile(
-    r"(?i)lte(\d{2,4}(?:\.\d+)?)([-+]\d\.\d+)([-+]\d\.\d+)(?:a[+_ ]?(-?\d\.\d+))?(?![\da])(?:\.([a-z][\w-]*))?"
+    r"(?i)lte(\d{2,4}(?:\.\d+)?)([-+]\d\.\d+)([-+]\d\.\d+)(?:a[+_ ]?(-?\d\.\d+))?(?![\da])"
+    r"(?:\.([a-z][\w-]*))?"
 )
 # What is added to a logarithm for erg / (s cm2 Angstrom), as Lyon's FORMAT file gives it: for the newer
 # grids, for the old NextGen and AMES grids, and for the old NextGen from 5000 K.

@@ -49,14 +49,9 @@ def assemble(
     members = {name: np.flatnonzero(variables == name) for name in names if name in variables}
     groups = {name: [entries[i] for i in which.tolist()] for name, which in members.items()}
     asked = wavelengths.checked(wavelength)
-    spectra = [name for name, group in groups.items() if wavelengths.has_wavelengths(group[0].model)]
-    if asked is not None and not spectra:
-        report.warnings.append("wavelength= has no effect, since the files hold no spectra.")
+    spectra = wavelengths.layouts(groups, family, asked, scanned or {}, report)
     layouts = {
-        name: wavelengths.spectrum_layout(group, family, asked, scanned or {}, report)
-        if name in spectra
-        else layout_of(group, family, log_tau, report)
-        for name, group in groups.items()
+        name: spectra.get(name) or layout_of(group, family, log_tau, report) for name, group in groups.items()
     }
     size = 8 * math.prod(shape) * sum(math.prod(layout.sizes.values()) for layout in layouts.values())
     _check_size(tuple(axes), shape, size, len(entries))

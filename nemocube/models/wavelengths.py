@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import chain, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -17,17 +17,14 @@ from ..formats.family import Family
 from ..formats.model import Model
 from ..formats.registry import Format
 from ..formats.report import Report
-from ..formats.sampling import Sampling, Span, block_starts, sampling_of
-from . import companions, flux_check, parse_blocks, rebin
+from ..formats.sampling import Sampling, block_starts, sampling_of
+from . import companions, flux_check, parse_blocks, rebin, spectral_range
 from .node_layout import Layout, layout_of
 
 DIM = "wavelength"
 # The union of the files' wavelengths may grow to this many times the longest file's, or to _FREE_SAMPLES.
 _MOST_GROWTH = 4
 _FREE_SAMPLES = 2**16
-
-# A spectrum's spans -> the cube's wavelengths at which it has no flux.
-Lacking = dict[tuple[Span, ...], Floats]
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ def _in_nm(wavelength: Any) -> Floats:
     return numbers / float(f"{u.nm.to(u.Unit(str(unit))):.15g}")
 
 
-def has_wavelengths(model: Model) -> bool:
+def _has_wavelengths(model: Model) -> bool:
     return DIM in model.coords if model.coords else model.variable == "flux"
 
 
@@ -97,16 +94,40 @@ def _wavelengths_of(model: Model, borrowed: Mapping[int, Floats]) -> Floats:
     return _in_nm(model.coords[DIM]) if model.coords else np.array(model.labels, np.float64)
 
 
-def spectrum_layout(
-    entries: Sequence[Entry],
+def layouts(
+    groups: Mapping[str, Sequence[Entry]],
     family: Family,
     asked: Floats | None,
     scanned: Mapping[Source, Format],
     report: Report,
+) -> dict[str, Layout]:
+    """The form of each variable along wavelength. `scanned` has the format of each file of the build."""
+    spectra = {name: group for name, group in groups.items() if _has_wavelengths(group[0].model)}
+    if not spectra:
+        if asked is not None:
+            report.warnings.append("wavelength= has no effect, since the files hold no spectra.")
+        return {}
+    attrs = schema.WAVELENGTH_ATTRS | {"medium": _medium(list(chain(*spectra.values())))}
+    found = {name: _layout(group, family, asked, attrs, scanned, report) for name, group in spectra.items()}
+    for one, other in pairwise(found):
+        nm, others = (found[name].coords[DIM].values for name in (one, other))
+        if nm.shape != others.shape or not np.allclose(nm, others, rtol=1e-6, atol=0):
+            raise FormatError(
+                f"The {one} of {groups[one][0].where} and the {other} of {groups[other][0].where} have "
+                "different wavelengths. Build them separately, or rebin both with wavelength= (--wavelength)."
+            )
+    return found
+
+
+def _layout(
+    entries: Sequence[Entry],
+    family: Family,
+    asked: Floats | None,
+    attrs: dict[str, str],
+    scanned: Mapping[Source, Format],
+    report: Report,
 ) -> Layout:
-    """The form of a variable along wavelength. `scanned` has the format of each file of the build."""
     first = entries[0].model
-    attrs = schema.WAVELENGTH_ATTRS | {"medium": _medium(entries)}
     if asked is None and not any(entry.model.sampling for entry in entries):
         shared = layout_of(entries, family, np.empty(0), report)
         coords = shared.coords
@@ -119,7 +140,7 @@ def spectrum_layout(
         nm = _union(entries, samplings, borrowed, scanned, report)
     else:
         nm = asked
-        _check_coverage(entries, samplings, asked, report)
+        spectral_range.check_asked(entries, samplings, asked, report)
     is_shared = asked is None and len({sampling.key for sampling in samplings}) == 1
     coords = dict(first.coords or {}) | {DIM: xr.Variable(DIM, nm, attrs)}
     _check_other_coords(entries, coords)
@@ -196,7 +217,7 @@ def _union(
     report: Report,
 ) -> Floats:
     """The wavelengths of all files within the range that they share, or of as many files as fit."""
-    low, high = _shared_range(entries, samplings, report)
+    low, high = spectral_range.shared_range(entries, samplings, report)
     counts = Counter(sampling.key for sampling in samplings)
     examples = {sampling.key: (sampling, entry) for sampling, entry in zip(samplings, entries, strict=True)}
     finest_first = sorted(examples.values(), key=lambda pair: (-pair[0].size, pair[0].key))
@@ -218,62 +239,5 @@ def _union(
         union = merged
         del counts[sampling.key]
     if len(examples) > 1:
-        _report_lacking(entries, samplings, _lacking(samplings, union, [slice(None)]), report)
+        spectral_range.check_union(entries, samplings, union, report)
     return union
-
-
-def _shared_range(
-    entries: Sequence[Entry], samplings: Sequence[Sampling], report: Report
-) -> tuple[float, float]:
-    starts = np.array([sampling.spans[0][0] for sampling in samplings])
-    ends = np.array([sampling.spans[-1][1] for sampling in samplings])
-    low, high = starts.max(), ends.min()
-    latest, earliest = entries[int(starts.argmax())].where, entries[int(ends.argmin())].where
-    if low >= high:
-        raise FormatError(
-            f"{earliest} ends at {high:g} nm, and {latest} begins at {low:g} nm. Build them separately."
-        )
-    causes = [f"{latest} begins there and others at {starts.min():g} nm"] * bool(low > 1.001 * starts.min())
-    causes += [f"{earliest} ends there and others at {ends.max():g} nm"] * bool(ends.max() > 1.001 * high)
-    if causes:
-        report.warnings.append(
-            f"The spectra were cut to the {low:g} to {high:g} nm that all have: {'; '.join(causes)}. "
-            "wavelength= (--wavelength) keeps a wider range, with NaN where a file has no flux."
-        )
-    return low, high
-
-
-def _check_coverage(
-    entries: Sequence[Entry], samplings: Sequence[Sampling], asked: Floats, report: Report
-) -> None:
-    lacking = _lacking(samplings, asked, rebin.windows(asked))
-    if all(missed.size == asked.size for missed in lacking.values()):
-        spans = samplings[0].spans
-        raise InputError(
-            f"wavelength= runs from {asked[0]:g} to {asked[-1]:g} nm, where the files have no flux: "
-            f"{entries[0].where} runs from {spans[0][0]:g} to {spans[-1][1]:g} nm. Plain numbers are in nm."
-        )
-    _report_lacking(entries, samplings, lacking, report)
-
-
-def _lacking(samplings: Sequence[Sampling], nm: Floats, windows: Sequence[slice]) -> Lacking:
-    return {
-        spans: nm[~np.concatenate([rebin.covered(spans, nm[window]) for window in windows])]
-        for spans in {sampling.spans for sampling in samplings}
-    }
-
-
-def _report_lacking(
-    entries: Sequence[Entry], samplings: Sequence[Sampling], lacking: Lacking, report: Report
-) -> None:
-    short = [
-        (entry, own.spans) for entry, own in zip(entries, samplings, strict=True) if lacking[own.spans].size
-    ]
-    if short:
-        entry, spans = max(short, key=lambda pair: lacking[pair[1]].size)
-        missed = lacking[spans]
-        report.warnings.append(
-            f"{len(short)} of {len(entries)} spectra are NaN at some wavelengths, beyond their ends "
-            f"or in a step of over 10 %. {entry.where} runs from {spans[0][0]:g} to {spans[-1][1]:g} nm, and "
-            f"lacks {missed.size:,} of them, between {missed[0]:g} and {missed[-1]:g} nm."
-        )
