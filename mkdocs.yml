@@ -10,6 +10,7 @@ nav:
   - tutorial.md
   - How to:
       - own-grid.md
+      - spectra.md
       - model-tables.md
       - public-grids.md
       - marcs.md

@@ -15,6 +15,7 @@ import nemocube as nc
 from ..pages import markdown, replace_block
 from . import groups, trials
 from .marcs import marcs
+from .spectra import spectra
 from .trials import calibration, hidden_models, pooled, summary, thinned
 
 
@@ -148,6 +149,7 @@ if __name__ == "__main__":
         places,
         vega,
         fits,
+        spectra,
         audits,
     )
     by_name = {table.__name__: table for table in tables}
