@@ -14,6 +14,8 @@ from .errors import InputError
 
 FORMAT_VERSION = 1
 FORMAT_ATTR = "nemocube_format"
+# On a cube that was made of a table of models: the table's name, and what was selected from it.
+TABLE_ATTR = "source_table"
 
 _HERE = Path(__file__).parent
 # Inside the package when installed from a wheel, beside it in a checkout.

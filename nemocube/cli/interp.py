@@ -85,6 +85,7 @@ def command(
     stars = star_options.open_table(table, column)
     name = _variable(cube, store, variable)
     to_store = star_options.is_store(output)
+    names = [name] if variable else _shown_with(cube, name)
     as_table = name != "structure" or is_table_name(output or "")
     if as_table or to_store:
         options.refuse(_FOR_FILES, _NEEDS_FILES)
@@ -92,7 +93,7 @@ def command(
             ["write_vmicro", "name_by"], "is for model files, and changes nothing in a table or a store."
         )
     if variable or not to_store:
-        others = [n for n in cube.data_vars if n != name and n not in status.flag_names(cube)]
+        others = [n for n in cube.data_vars if n not in names and n not in status.flag_names(cube)]
         cube = cube.drop_vars([n for n in others if as_table or n in ("flux", "color_index", "magnitude")])
     if (
         name == "structure"
@@ -130,6 +131,14 @@ def _variable(cube: xr.Dataset, store: str, variable: str | None) -> str:
     return variable or names[0]
 
 
+def _shown_with(cube: xr.Dataset, name: str) -> list[str]:
+    """The variables of an output table. A cube made of a table of models gives all its columns."""
+    if schema.TABLE_ATTR not in cube.attrs:
+        return [name]
+    alike = [str(other) for other in cube.data_vars if cube[other].dims == cube[name].dims]
+    return [other for other in alike if other not in status.flag_names(cube)]
+
+
 def _save(job: Job, result: xr.Dataset) -> None:
     from ..store.save import save_grid
 
@@ -164,13 +173,15 @@ def _one_star(job: Job, values: dict[str, float], as_table: bool, how: dict[str,
         star = ", ".join(f"{axis}={value:g}" for axis, value in values.items()) + f"; {note}" * (note != "ok")
         star_options.write_table(None, columns, cube, output, overwrite, [star, "; ".join(units)], store)
     else:
-        columns = values | _columns(result[name]) | {"note": note}
+        columns = values | _all_columns(result, name) | {"note": note}
         star_options.write_table(None, columns, cube, output, overwrite, _remarks(cube, name), store)
 
 
 def _remarks(cube: xr.Dataset, name: str) -> list[str]:
     """The unit of a variable, and for photometry its scales and law."""
     units = [f"{name} in {cube[name].attrs['units']}"] if cube[name].attrs.get("units") else []
+    if schema.TABLE_ATTR in cube.attrs:  # its scales and its law are not known
+        return units
     return units + (photometry.remarks(cube) if {"color", "band"} & set(cube[name].dims) else [])
 
 
@@ -184,9 +195,21 @@ def _rows_of_one(result: xr.Dataset, name: str) -> tuple[dict[str, Any], list[st
     return {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values), units
 
 
+def _all_columns(result: xr.Dataset, name: str) -> dict[str, Any]:
+    """The columns of a result's variables. Those of several are headed as in `V:u1`."""
+    names = _shown_with(result, name)
+    if len(names) == 1:
+        return _columns(result[name])
+    return _columns(result[names].to_dataarray("variable").transpose(..., "variable").rename(name))
+
+
 def _columns(values: xr.DataArray) -> dict[str, Any]:
     """A variable as the columns of a table that has a row for each star."""
     dims = [dim for dim in values.dims if dim != STAR]
+    if len(dims) > 1 and all(values[dim].dtype.kind in "OU" for dim in dims):
+        flat = values.stack(column=dims)
+        labels = [":".join(parts) for parts in flat["column"].values]
+        return {label: flat.values[..., i] for i, label in enumerate(labels)}
     if len(dims) > 1:
         raise InputError(
             f"{values.name} has the dims {dims}, too many for a row of a table. "
@@ -202,7 +225,7 @@ def _tabulate_stars(job: Job, stars: StarFile, shared: dict[str, float]) -> None
         for batch in stars.batches("Interpolating", new_columns=one_model.size):
             cube = star_options.loaded_for(batch, cube)
             result, usable = star_options.interpolated(cube, shared, batch, bounds)
-            results.write(batch, shared | _columns(result[name]), usable)
+            results.write(batch, shared | _all_columns(result, name), usable)
 
 
 def _save_stars(job: Job, stars: StarFile, shared: dict[str, float]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..array_types import Floats
 from ..errors import FormatError
+from ..formats.atlas.header import Header
 from ..formats.entry import Entry
 from ..formats.family import Family
 from ..formats.report import Report
@@ -35,7 +36,7 @@ def placed(entries: Sequence[Entry], skip_broken: bool, report: Report) -> list[
             remedy = "Build it apart from the files that do"
             if axis in ("mh", "vmicro"):
                 remedy = f"Pass {axis}= (--{axis})"
-            elif axis in ("teff", "logg"):
+            elif axis in ("teff", "logg") and isinstance(entry.model.extras, Header):
                 remedy = "Put TEFF= and LOGG= in its title"
             raise FormatError(f"{entry.where} does not state {axis}. {remedy}.")
     return kept

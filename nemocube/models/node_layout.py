@@ -111,7 +111,8 @@ def _check_same_coords(entries: Sequence[Entry], coords: Mapping[str, xr.Variabl
         if list(own) != list(coords) or not all(own[dim].equals(coords[dim]) for dim in coords):
             raise FormatError(
                 f"{entry.where} differs from {entries[0].where} in its {' or '.join(coords)}. "
-                "Build them separately."
+                + ("Rebin them with wavelength=, or build" if "wavelength" in coords else "Build")
+                + " them separately."
             )
 
 

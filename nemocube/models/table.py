@@ -91,7 +91,7 @@ def build(
         f", {name}={selection.listed(selection.as_list(value))}" for name, value in wanted.items()
     )
     origin = Path(rows.source).name + chosen
-    attrs = {schema.FORMAT_ATTR: schema.FORMAT_VERSION, REPORT_ATTR: report.text()}
+    attrs = {schema.FORMAT_ATTR: schema.FORMAT_VERSION, schema.TABLE_ATTR: origin, REPORT_ATTR: report.text()}
     return cube.assign_attrs(schema.with_history(attrs, f"read from {origin}")), report
 
 

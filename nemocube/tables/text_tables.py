@@ -33,7 +33,11 @@ def read_lines(stream: IO[bytes], head: bytes, name: str, quiet: bool) -> Iterat
     """Lines by their byte-order mark, as UTF-8, or failing that as Windows-1252, with a warning."""
     encoding = marked_encoding(head) or "utf-8"
     errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
-    text = io.TextIOWrapper(stream, encoding, errors)
+    with io.TextIOWrapper(stream, encoding, errors) as text:
+        yield from _checked_lines(text, name, quiet)
+
+
+def _checked_lines(text: IO[str], name: str, quiet: bool) -> Iterator[str]:
     while piece := text.read(2**18):
         rest = text.readline(_LONGEST_LINE)
         if len(rest) == _LONGEST_LINE:

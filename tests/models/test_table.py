@@ -180,6 +180,20 @@ def test_build_knows_a_table_by_its_name(tmp_path):
     assert run("build", tmp_path / "t.csv.gz", "--mh", 0, "-o", tmp_path / "u.nc").exit_code == 2
 
 
+@pytest.mark.parametrize("stack", [(), ("--stack", "coefficient", "term")])
+def test_interp_gives_every_column_of_the_table(tmp_path, stack):
+    frame(band=["b", "B"]).assign(w=lambda rows: 1.0 + (rows.band == "B")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    run("build", tmp_path / "t.csv", *stack, "-o", tmp_path / "t.nc")
+    (tmp_path / "stars.csv").write_text("teff,logg,mh\n5600,4.1,-0.4\n6100,4.1,-0.4\n")
+    one = ("--teff", 5600, "--logg", 4.1, "--mh", -0.4)
+    for stars in (one, ("--stars", tmp_path / "stars.csv")):
+        run("interp", tmp_path / "t.nc", *stars, "-o", tmp_path / "out.csv", "--overwrite")
+        row = pd.read_csv(tmp_path / "out.csv", comment="#").iloc[0]
+        assert [row["b:u"], row["b:w"], row["B:w"]] == pytest.approx([law(5600, 4.1, -0.4), 1, 2])
+
+
 def test_claret_and_bloemen(reference):
     path = reference / "limb_darkening/claret+2011_nonlinear.csv.gz"
     cube = nc.read_table(path, select={"model": "ATLAS"}, stack=("coefficient", "term"))
