@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import nemocube as nc
+from nemocube.dwp.core import compiler
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -46,3 +47,9 @@ def small():
     """The synthetic grid around its corner of gaps, with few wavelengths and layers. Do not change it."""
     grid = nc.tutorial.grid().isel(teff=slice(8), logg=slice(8, None), mh=slice(6))
     return grid.isel(wavelength=slice(150, 700, 50), depth=slice(None, None, 8)).compute()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiler_announced():
+    """The notice comes once in a process. It must not land in the output of whichever test compiles first."""
+    compiler.announce()

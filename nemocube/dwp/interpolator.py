@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from ..parallel.threads import default_threads
 from . import coverage, load_once
 from .apply import keep_rising
 from .core import non_negative
-from .core.kernel_choice import Kernel
-from .core.point_list import GridValues
+from .core.point_list import GridValues, from_space
+from .core.query import BEYOND, GAVE_NAN, ON_NODE
 from .labels import choose, grid_dims, layout, model_names, sorted_axes
 from .physical import never_negative
 from .stars import in_units, plain_numbers, with_axes
 from .units import in_attrs
-from .weights import Axis, make_axis
+from .weights import Axis, Order, make_axis
 
 _PLAIN = (float, int, np.float64)
 
@@ -82,7 +82,7 @@ class Interpolator:
         return f"<Interpolator ({', '.join(map(str, self.dims))}) -> {self.value_dims}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_grid", "_one_point", "_present", "_floored_columns", "_packed_source")
+        derived = ("_grid", "_idle_kernels", "_log_columns", "_present", "_floored_columns", "_packed_source")
         state = {key: value for key, value in vars(self).items() if key not in derived}
         return state | {"_source": self._packed_source}
 
@@ -117,17 +117,20 @@ class Interpolator:
         return ~np.isnan(self._grid.values).all(axis=-1).reshape([len(axis) for axis in self._axes])
 
     @cached_property
-    def _one_point(self) -> Any:
-        """`compiled.one_point` for this grid, or a stand-in that leaves every star to `_general`."""
-        if self._turn is not None or self._grid.kernel_for(1) is Kernel.NUMPY:
-            return lambda point, out: False
-        from .core.fast.compiled import one_point
+    def _idle_kernels(self) -> tuple[list[Any], list[Any]]:
+        """Compiled kernels for one star that no thread is using: for the value, and with the gradient."""
+        return [], []
 
-        grid = self._grid
-        return partial(one_point, *grid.table.one_point_arguments(grid.axes, grid.log))
+    @cached_property
+    def _log_columns(self) -> int:
+        return int(np.count_nonzero(self._log))
 
-    def _quick(self, point: tuple[Any, ...], outputs: int) -> Floats | None:
-        """The result (output, 1, column) for plain numbers in the common case, else None."""
+    def _orders(self, slopes: bool) -> list[Order]:
+        d = len(self._live)
+        return [tuple(int(a == b) for b in range(d)) for a in range(-1, d if slopes else 0)]
+
+    def _quick(self, point: tuple[Any, ...], slopes: bool) -> Floats | None:
+        """The flat (output, column) result for plain numbers in the common case, else None."""
         if len(point) == 1 and type(point[0]) is np.ndarray and len(self.dims) > 1:
             point = tuple(point[0]) if point[0].ndim == 1 else ()
         if len(point) != len(self.dims):
@@ -139,22 +142,37 @@ class Interpolator:
             if any(point[a] != node for a, node in self._fixed):
                 return None
             point = tuple(point[a] for a in self._live)
-        out = np.empty((outputs, 1, self._log.size))
-        if not self._one_point(np.array(point, np.float64), out):
-            return None
-        if self._floored_columns.size:
-            below = self._floored_columns[out[0, 0, self._floored_columns] < 0]
-            if below.size and self._grid.has_negatives[below].any():
+        idle = self._idle_kernels[slopes]
+        try:
+            kernel = idle.pop()
+        except IndexError:
+            kernel = self._grid.one_point(self._orders(slopes)) if self._turn is None else None
+            if kernel is None:
                 return None
-            out[:, 0, below] = 0
+        width = self._log.size
+        out = np.empty(width * (1 + len(point)) if slopes else width)
+        met = kernel(np.array(point, np.float64), out)
+        idle.append(kernel)
+        if met & (BEYOND | GAVE_NAN) or (met & ON_NODE and self._log_columns):
+            return None
+        if self._log_columns == width and not slopes:
+            np.exp(out, out)
+        elif self._log_columns:
+            from_space(out.reshape(-1, width), self._grid.log, self._orders(slopes))
+        if self._floored_columns.size:
+            below = self._floored_columns[out[self._floored_columns] < 0]
+            if below.size:
+                if self._grid.has_negatives[below].any():
+                    return None
+                out.reshape(-1, width)[:, below] = 0
         return out
 
     def __call__(self, *point: Any, **named: Any) -> Any:
         """The values at the stars."""
-        out = None if named else self._quick(point, 1)
+        out = None if named else self._quick(point, False)
         if out is not None:
             if not self.value_dims:
-                return out[0, 0, 0]
+                return out[0]
             values = out.reshape(self._log.shape)
             if self._rules is None or not self._rules.broken(values).any():
                 return values
@@ -166,8 +184,8 @@ class Interpolator:
 
     def value_and_gradient(self, *point: Any, **named: Any) -> tuple[Any, Floats]:
         """Both, from one pass."""
-        out = None if named or self._rules else self._quick(point, 1 + len(self._live))
-        out = self._general(point, named, True) if out is None else out.reshape(len(out), *self._log.shape)
+        out = None if named or self._rules else self._quick(point, True)
+        out = self._general(point, named, True) if out is None else out.reshape(-1, *self._log.shape)
         slopes = out[1:].transpose(*range(1, out.ndim), 0)
         if self._fixed:
             known, slopes = slopes, np.full((*slopes.shape[:-1], len(self.dims)), np.nan)
@@ -227,10 +245,7 @@ class Interpolator:
         """The (output, *stars, *value_dims) results for any arguments: the value, then any `slopes`."""
         coords = self._coords(point, named)
         grid = self._grid
-        d = len(self._live)
-        orders = [(0,) * d]
-        if slopes:
-            orders += [tuple(int(a == b) for b in range(d)) for a in range(d)]
+        orders = self._orders(slopes)
         points = [coords[a].reshape(-1) for a in self._live]
         threads = default_threads()
         out = grid.at(points, orders, threads).reshape(len(orders), -1, *self._log.shape)

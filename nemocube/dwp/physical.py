@@ -56,13 +56,15 @@ class Rules:
             return np.asarray(
                 (table[..., self.positive] <= 0).any(axis=(-2, -1)) | falling.any(axis=(-2, -1))
             )
-        from .core.fast.compiled import scan
+        from .core.fast.profiles import scan
 
         depth, count = table.shape[-2:]
         rows, flags = table.reshape(-1, depth * count), np.empty(table.shape[:-2], bool)
         masks = [np.tile(np.isin(np.arange(count), own), depth) for own in (self.positive, self.rising)]
         shares = slices(len(rows), -(-len(rows) // threads))
-        run_all(lambda part: scan(rows[part], *masks, count, flags.reshape(-1)[part]), shares, threads)
+        run_all(
+            lambda part: scan.compiled(rows[part], *masks, count, flags.reshape(-1)[part]), shares, threads
+        )
         return flags
 
     def rises(self, values: NDArray[Any]) -> Floats:

@@ -47,7 +47,8 @@ def lagrange(nodes: Floats, x: Floats) -> Floats:
     return weights
 
 
-def _parabola_slope(a: Floats, b: Floats, c: Floats, x: Floats) -> Floats:
+def parabola_slope(a: Floats, b: Floats, c: Floats, x: Floats) -> Floats:
+    """Weights (..., 3) of the nodes a, b and c in the slope at x of the parabola through them."""
     terms = [(2 * x - q - r) / ((p - q) * (p - r)) for p, q, r in ((a, b, c), (b, c, a), (c, a, b))]
     return np.stack(terms, axis=-1)
 
@@ -83,6 +84,11 @@ class Axis:
         return self._crops[start, stop]
 
     @cached_property
+    def leftward(self) -> "Axis":
+        """The same axis, with each node in the cell on its left."""
+        return replace(self, left=True)
+
+    @cached_property
     def widths(self) -> Floats:
         """(cell, 3): widths of the cell before, the cell and the cell after; NaN beyond the ends."""
         steps = np.concatenate([[np.nan], np.diff(self.nodes), [np.nan]])
@@ -94,8 +100,8 @@ class Axis:
         before, width, after = self.widths.T
         zero, one = 0 * width, width / width
         slopes = np.zeros((len(width), 2, 4))
-        slopes[:, 0, 1:] = _parabola_slope(zero, one, 1 + after / width, zero)
-        slopes[:, 1, :3] = _parabola_slope(-before / width, zero, one, one)
+        slopes[:, 0, 1:] = parabola_slope(zero, one, 1 + after / width, zero)
+        slopes[:, 1, :3] = parabola_slope(-before / width, zero, one, one)
         return slopes
 
     @cached_property
@@ -106,17 +112,10 @@ class Axis:
         before, width, after = self.widths.T
         zero, one = 0 * width, width / width
         slopes = np.zeros((len(width), 2, 4))
-        slopes[:, 0, :3] = _parabola_slope(-before / width, zero, one, zero)
-        slopes[:, 1, 1:] = _parabola_slope(zero, one, 1 + after / width, one)
+        slopes[:, 0, :3] = parabola_slope(-before / width, zero, one, zero)
+        slopes[:, 1, 1:] = parabola_slope(zero, one, 1 + after / width, one)
         slopes[0, 0], slopes[-1, 1] = self.one_sided[0, 0], self.one_sided[-1, 1]
         return slopes
-
-    @cached_property
-    def supports(self) -> Bools:
-        """(cell, corner, window): the nodes that each slope needs, even where a weight happens to be 0."""
-        used = self.slopes != 0
-        used[:, :, 1:3] = True
-        return used
 
     def locate(self, x: Floats) -> tuple[Ints, Floats]:
         """The cell of each point and its place t in it, exactly 0 or 1 on a node."""
@@ -142,9 +141,9 @@ class Axis:
         return basis / self.widths[cell, 1:2] ** order if order else basis
 
     def weights(self, cell: Ints, basis: Floats) -> Floats:
-        """(point, 4): weights of the window's nodes. They are the paper's L-bar over the cell width."""
-        weights = basis[:, :1] * self.slopes[cell, 0] + basis[:, 3:] * self.slopes[cell, 1]
-        weights[:, 1:3] += basis[:, 1:3]
+        """(..., point, 4): weights of the window's nodes. They are the paper's L-bar over the cell width."""
+        weights = basis[..., :1] * self.slopes[cell, 0] + basis[..., 3:] * self.slopes[cell, 1]
+        weights[..., 1:3] += basis[..., 1:3]
         return weights
 
     def window(self, cell: Ints) -> Ints:

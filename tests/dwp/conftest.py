@@ -1,9 +1,9 @@
 import pytest
 
-from nemocube.dwp.core import kernel_choice
+from .grids import use_kernels
 
 
 @pytest.fixture(params=["numpy", "compiled"])
 def path(request, monkeypatch):
     """Run a test through the NumPy reference and through the compiled kernels."""
-    monkeypatch.setattr(kernel_choice, "SMALL_WORK", 1 << 24 if request.param == "numpy" else 0)
+    use_kernels(monkeypatch, request.param)

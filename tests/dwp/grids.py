@@ -4,8 +4,17 @@ import numpy as np
 import xarray as xr
 
 import nemocube as nc
+from nemocube.dwp.core import kernel_choice
 
 NEMO = {name: nc.tutorial.grid()[name].values for name in ("teff", "logg", "mh", "vmicro")}
+
+
+def use_kernels(monkeypatch, which):
+    """Send small queries to "numpy", to the "compiled" kernels, or to the one that goes by "cells"."""
+    for limit in ("SMALL_WORK", "ENOUGH_IN_NUMPY"):
+        monkeypatch.setattr(kernel_choice, limit, 1 << 40 if which == "numpy" else 0)
+    if which == "cells":
+        monkeypatch.setattr(kernel_choice, "_FEW_COLUMNS", 0)
 
 
 def random_grid(seed, shape, columns=None, holes=0.0, log=False):

@@ -13,7 +13,7 @@ from .grids import axes_of, random_grid, random_stars
 @pytest.mark.parametrize("shape", [(6,), (5, 1, 4), (6, 5, 4, 4)])
 @pytest.mark.parametrize("columns", [None, 2, 40])
 @pytest.mark.parametrize("log", [False, True])
-def test_it_equals_interp_and_gradient_one_star_at_a_time_or_many(shape, columns, log):
+def test_it_equals_interp_and_gradient_one_star_at_a_time_or_many(shape, columns, log, path):
     grid = random_grid(0, shape, columns, holes=0.04, log=log)
     grid[0] *= 0
     stars = random_stars(grid, 60, on_nodes=0.4)

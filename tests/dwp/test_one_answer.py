@@ -185,7 +185,7 @@ def test_an_outer_product_gives_what_the_list_of_its_stars_gives(seed, kind, mon
 
 @pytest.mark.parametrize("kind", ["interp", "gradient"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_interpolator_gives_what_the_accessor_gives(seed, kind):
+def test_the_interpolator_gives_what_the_accessor_gives(seed, kind, path):
     case = Case.draw([seed, len(kind), 2])
     if all(case.grid.sizes[dim] == 1 for dim in case.stars):
         return

@@ -51,7 +51,10 @@ def test_copies_share_their_values_but_other_interpolators_do_not():
 
 
 def test_kernels_of_different_vector_widths_are_cached_apart():
-    code = "from nemocube.dwp.core.fast import compiled as c; print(c.LANES, c.scan.py_func.__qualname__)"
+    code = (
+        "from nemocube.dwp.core.fast import by_cell as c;"
+        "print(c.LANES, c.cell_by_cell.compiled.py_func.__qualname__)"
+    )
     found = []
     for features in ({}, {"NUMBA_CPU_FEATURES": "+avx512f"}):
         env = {k: v for k, v in os.environ.items() if k != "NUMBA_CPU_FEATURES"}

@@ -4,7 +4,7 @@ All kernels give the same numbers but for rounding, so the choice is one of spee
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 from ...array_types import Floats
@@ -12,9 +12,14 @@ from ...array_types import Floats
 # Work is counted in grid values read: points x columns x 4^axes. Up to this much NumPy answers, so that
 # a few stars never wait for numba.
 SMALL_WORK = 1 << 21
+NUMPY_BLOCK = 1 << 20  # the work that NumPy does at a time
+# A grid that is called again and again stays with NumPy for some tenths of a second, which is what it
+# costs to load the compiled kernels. This is counted and not timed, so that every run rounds alike.
+ENOUGH_IN_NUMPY = 1 << 25
+_WORK_OF_A_CALL = 1 << 16
 _MESH_POINTS = 64  # a smaller mesh is quicker as a list of points
 _MOST_COMPILED_AXES = 6
-_FEW_COLUMNS = 2
+_FEW_COLUMNS = 4
 _FEW_AXES = 4
 _LARGEST_SLOPE_TABLE = 1 << 23  # values
 
@@ -23,8 +28,8 @@ class Kernel(Enum):
     """The ways to interpolate a list of points."""
 
     NUMPY = auto()  # `numpy_kernel.contract`
-    POINT_BY_POINT = auto()  # `fast.loops.fused`, for few columns
-    CELL_BY_CELL = auto()  # `fast.loops.grouped`, for many columns
+    POINT_BY_POINT = auto()  # `fast.by_point`, for few columns
+    CELL_BY_CELL = auto()  # `fast.by_cell`, for many columns
 
 
 def is_mesh(coords: Sequence[Floats]) -> bool:
@@ -40,23 +45,30 @@ def use_mesh(coords: Sequence[Floats], shape: tuple[int, ...]) -> bool:
     return points >= _MESH_POINTS and is_mesh(coords) and max(x.size for x in coords) < points
 
 
-def for_points(points: int, shape: tuple[int, ...], reused: bool) -> Kernel:
-    """The kernel for so many points in values of a (*nodes, column) shape.
+def cost_in_numpy(work: int) -> int:
+    return work + _WORK_OF_A_CALL
 
-    The compiled kernels need a copy of the values in their own layout. That pays for much work, or if
-    the copy is `reused` by later calls.
+
+def is_for_numpy(points: int, shape: tuple[int, ...], spent: int | None) -> bool:
+    """Whether NumPy answers so many points in values of a (*nodes, column) shape.
+
+    The compiled kernels need a copy of the values in their own layout. That pays for much work, in one
+    call or in many. `spent` is the cost of the earlier calls, and None if no later one is expected.
     """
     axes = len(shape) - 1
-    columns = shape[-1]
-    work = points * columns * 4**axes
+    work = points * shape[-1] * 4**axes
+    if axes > _MOST_COMPILED_AXES:
+        return True
     is_small = work <= SMALL_WORK or points == 1 or 8 * work < math.prod(shape)
-    if axes > _MOST_COMPILED_AXES or (is_small and not reused):
-        return Kernel.NUMPY
-    if columns <= _FEW_COLUMNS and axes <= _FEW_AXES:
-        return Kernel.POINT_BY_POINT
-    return Kernel.CELL_BY_CELL
+    return is_small and (spent is None or spent < ENOUGH_IN_NUMPY)
 
 
-def use_slope_table(shape: tuple[int, ...], has_holes: bool) -> bool:
-    """Whether POINT_BY_POINT reads every node's slopes from a table, so that holes cost it nothing."""
-    return has_holes and math.prod(shape) * 2 ** (len(shape) - 1) <= _LARGEST_SLOPE_TABLE
+def compiled(shape: tuple[int, ...], has_holes: Callable[[], bool]) -> Kernel:
+    """The compiled kernel for values of a (*nodes, column) shape."""
+    *sizes, columns = shape
+    if columns > _FEW_COLUMNS or len(sizes) > _FEW_AXES:
+        return Kernel.CELL_BY_CELL
+    with_slopes = math.prod(sizes) * 2 ** len(sizes) * (1 if columns == 1 else _FEW_COLUMNS)
+    if with_slopes > _LARGEST_SLOPE_TABLE and has_holes():
+        return Kernel.CELL_BY_CELL
+    return Kernel.POINT_BY_POINT

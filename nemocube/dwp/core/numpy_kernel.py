@@ -1,22 +1,16 @@
-"""Interpolation in plain NumPy: it answers small queries, and the compiled kernels are tested against it.
+"""Interpolation in plain NumPy: it answers small queries, and the compiled kernels are tested against it."""
 
-Beside a hole, each corner's slopes come from the models that exist:
-
-- along one axis, from the central parabola, else the one-sided parabola, else the secant;
-- along several (the mixed terms), from the paper's stencil if it is whole, else as the mean of the
-  mixed differences over the complete cells that touch the corner.
-
-Those slopes belong to the node, not to the cell, so the first derivatives are continuous everywhere.
-"""
-
-import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...array_types import Bools, Floats, Ints
 from ...errors import warn
-from ..weights import Axis, Order
+from ..weights import Axis
+from . import slopes
+from .query import Query
 
 _FEW_NEGATIVES = 0.1
 
@@ -41,97 +35,103 @@ def check_signs(values: Floats, log: Bools) -> None:
         )
 
 
-def _per_point(array: Floats | Bools, ndim: int) -> Floats | Bools:
-    return array.reshape(array.shape + (1,) * (ndim - array.ndim))
-
-
-def _slopes(block: Floats, dim: int, stencils: Floats, supports: Bools) -> Floats:
-    """The two corners' slopes along `dim`; NaN where a node that one needs is NaN."""
-    lines = np.moveaxis(block, dim, 1)[:, None]
-    terms = np.where(_per_point(supports, lines.ndim), _per_point(stencils, lines.ndim) * lines, 0)
-    return np.moveaxis(terms.sum(axis=2), 1, dim)
-
-
-def _secants(block: Floats, dim: int, widths: Floats) -> Floats:
-    steps = np.diff(np.moveaxis(block, dim, 1), axis=1)
-    return np.moveaxis(steps * _per_point(widths[:, 1:2] / widths, steps.ndim), 1, dim)
-
-
-def _mixed_slopes(block: Floats, axes: dict[int, tuple[Axis, Ints]]) -> Floats:
-    """The corners' derivatives along all of `axes` (dim -> axis, cells), by the rule above."""
-    whole = secants = block
-    for dim, (axis, cell) in axes.items():
-        whole = _slopes(whole, dim, axis.slopes[cell], axis.supports[cell])
-        secants = _secants(secants, dim, axis.widths[cell])
-    inside, count, total = secants, np.isfinite(secants) * 1.0, np.where(np.isfinite(secants), secants, 0)
-    for dim in axes:
-        inside = inside.take([1, 1], axis=dim)
-        count, total = (a.take([0, 1], axis=dim) + a.take([1, 2], axis=dim) for a in (count, total))
-    fallback = np.where(np.isfinite(inside), total / np.maximum(count, 1), np.nan)
-    if len(axes) == 1:
-        sided = _slopes(block, dim, axis.one_sided[cell], axis.one_sided[cell] != 0)
-        fallback = np.where(np.isnan(sided), fallback, sided)
-    return np.where(np.isnan(whole), fallback, whole)
-
-
-def _hermite_data(windows: Floats, axes: Sequence[Axis], cells: Sequence[Ints]) -> Floats:
-    """Turn (point, 4, ..., 4, column) windows with holes into their cells' Hermite data."""
-    data = windows.copy()
-    for sloped in itertools.product((False, True), repeat=len(axes)):
-        if any(sloped):
-            source = (slice(None), *(slice(None) if s else slice(1, 3) for s in sloped))
-            target = (slice(None), *(slice(0, 4, 3) if s else slice(1, 3) for s in sloped))
-            along = {a + 1: (axes[a], cells[a]) for a, s in enumerate(sloped) if s}
-            data[target] = _mixed_slopes(windows[source], along)
-    return data
+def column_patterns(marks: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Group the equal columns of (..., column) marks: one column of each group, and each column's group."""
+    groups: dict[bytes, int] = {}
+    columns = np.ascontiguousarray(marks.reshape(-1, marks.shape[-1]).T)
+    group = np.array([groups.setdefault(column.tobytes(), len(groups)) for column in columns], np.intp)
+    return np.unique(group, return_index=True)[1], group
 
 
 def _outer(factors: Sequence[Floats]) -> Floats:
-    """(point, 1, 4^d): the tensor product of each axis's weights."""
+    """(..., 4^d): the tensor product of each axis's (..., 4) weights."""
     product = factors[0]
     for factor in factors[1:]:
-        product = (product[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
-    return product[:, None, :]
+        product = (product[..., :, None] * factor[..., None, :]).reshape(*factor.shape[:-1], -1)
+    return product
 
 
-def contract(
-    axes: Sequence[Axis],
-    values: Floats,
-    log: Bools,
-    points: Sequence[Floats],
-    orders: Sequence[Order],
-    method: str,
-    holes_as_zero: bool,
-) -> tuple[Floats, Ints]:
+def _weights_beside_holes(
+    axes: Sequence[Axis], cells: Sequence[Ints], bases: Sequence[Floats], present: Bools, method: str
+) -> tuple[Floats, Bools]:
+    """The (order, point, 4^d) weights of the window's nodes, of which (point, 4^d) `present` marks some.
+
+    A corner's slope counts only if the cell has all its nodes along that slope's axes. Also returns
+    which (order, point) results need a value or slope that does not count. `bases` is by axis.
+    """
+    d, count = len(axes), len(present)
+    strides = slopes.strides_of((4,) * d)
+    per_unit = [
+        basis * axis.widths[cell, 1:2] ** [1, 0, 0, 1]
+        for axis, cell, basis in zip(axes, cells, bases, strict=True)
+    ]
+    hermite = _outer(per_unit).reshape(-1, present.size)
+    corners = present.reshape(count, *(4,) * d)[:, *(slice(1, 3),) * d]
+    weights = np.zeros(hermite.shape)
+    for along in slopes.kinds(d) if method == "dwp" else [()]:
+        counts = corners & corners.all(axis=tuple(a + 1 for a in along), keepdims=True)
+        point, *sides = np.nonzero(counts)
+        at = point * 4**d + np.dot(strides, sides) + sum(strides)
+        places = [cell[point] + side for cell, side in zip(cells, sides, strict=True)]
+        stencil = slopes.stencil(axes, slopes.Nodes(places, present.reshape(-1), at, strides), along)
+        datum = at + sum((2 * sides[a] - 1) * strides[a] for a in along)
+        nodes = (at + stencil.shifts(strides)).reshape(-1)
+        for target, own in zip(weights, hermite[:, datum], strict=True):
+            target += np.bincount(nodes, (stencil.factors * own).reshape(-1), present.size)
+        hermite[:, datum] = 0
+    return weights.reshape(-1, count, 4**d), hermite.reshape(-1, count, 4**d).any(axis=2)
+
+
+def contract(query: Query, values: Floats, log: Bools, method: str) -> tuple[Floats, Ints]:
     """Interpolate (*nodes, column) values, the log columns as logarithms.
 
-    Returns (order, point, column), and for each point the flat index of the node that it is on, or -1.
+    Returns (order, point, column), and for each point the number of axes along which it is on a node.
     A result is NaN where a corner that it needs is, unless `holes_as_zero` is set.
     """
+    axes, points, orders, holes_as_zero = query
     count, d = len(points[0]), len(axes)
     cells, ts = zip(*(axis.locate(x) for axis, x in zip(axes, points, strict=True)), strict=True)
-    node, on_node, index = np.zeros(count, np.intp), np.ones(count, bool), []
-    for a, (axis, cell, t) in enumerate(zip(axes, cells, ts, strict=True)):
-        node = node * len(axis) + cell + (t == 1)
-        on_node &= (t == 0) | (t == 1)
-        index.append(axis.window(cell).reshape(count, *(4 if b == a else 1 for b in range(d))))
-    windows = to_space(values[tuple(index)], log)
-    bases = [[axes[a].basis(cells[a], ts[a], method, order[a]) for a in range(d)] for order in orders]
-    weights = [_outer([axes[a].weights(cells[a], basis[a]) for a in range(d)]) for basis in bases]
+    places = np.array(ts)
+    on_nodes = ((places == 0) | (places == 1)).sum(axis=0)
+    index = [
+        axis.window(cells[a]).reshape(count, *(4 if b == a else 1 for b in range(d)))
+        for a, axis in enumerate(axes)
+    ]
+    windows = to_space(values[tuple(index)], log).reshape(count, 4**d, -1)
+    bases = []  # for each axis, (order, point, 4)
+    for a, axis in enumerate(axes):
+        by_order = {n: axis.basis(cells[a], ts[a], method, n) for n in {order[a] for order in orders}}
+        bases.append(np.array([by_order[order[a]] for order in orders]))
+    weights = _outer([axis.weights(cells[a], bases[a]) for a, axis in enumerate(axes)])
     with np.errstate(invalid="ignore"):
-        out = np.stack([(w @ windows.reshape(count, 4**d, -1))[:, 0] for w in weights])
-        is_nan = np.isnan(out).any(axis=0) & ~np.isnan(sum(ts))[:, None]
+        out = (weights[:, :, None] @ windows)[:, :, 0]
+        is_nan = np.isnan(out[0])
+        if not is_nan.any():
+            return out, on_nodes
+        is_nan &= ~np.isnan(places).any(axis=0)[:, None]
         rows, columns = np.flatnonzero(is_nan.any(axis=1)), np.flatnonzero(is_nan.any(axis=0))
-        if rows.size:
-            data = windows[rows][..., columns]
-            if method == "dwp":
-                data = _hermite_data(data, axes, [cell[rows] for cell in cells])
-            data = data.reshape(len(rows), 4**d, -1)
-            holes = ~np.isfinite(data)
-            for result, basis in zip(out, bases, strict=True):
-                w = _outer([b[rows] for b in basis])
-                sums = (w @ np.where(holes, 0, data))[:, 0]
-                result[np.ix_(rows, columns)] = (
-                    sums if holes_as_zero else np.where(((w != 0) @ holes)[:, 0], np.nan, sums)
-                )
-    return out, np.where(on_node, node, -1)
+        if not rows.size:
+            return out, on_nodes
+
+        # Redo the results that a hole turned into NaN. Columns with the same holes share their weights.
+        windows = windows[rows][..., columns]
+        present = ~np.isnan(windows)
+        examples, pattern = column_patterns(present)
+        to_redo = is_nan[np.ix_(rows, columns[examples])]
+        row, own = np.nonzero(to_redo)
+        weights, lacking = _weights_beside_holes(
+            axes,
+            [cell[rows[row]] for cell in cells],
+            [basis[:, rows[row]] for basis in bases],
+            present[row, :, examples[own]],
+            method,
+        )
+        if not holes_as_zero:
+            weights[lacking] = np.nan
+        numbers = np.cumsum(to_redo).reshape(to_redo.shape) - 1
+        windows[~present] = 0
+        for group in range(len(examples)):
+            some, alike = np.flatnonzero(to_redo[:, group]), np.flatnonzero(pattern == group)
+            sums = weights[:, numbers[some, group], None] @ windows[..., alike][some]
+            out[:, rows[some, None], columns[alike]] = sums[:, :, 0]
+    return out, on_nodes

@@ -1,56 +1,67 @@
 """Interpolate a grid's values at a list of points.
 
 A *column* is one of the numbers that each model has, such as the flux at one wavelength. This module runs
-the kernel that `kernel_choice` names, in threads, and takes care of columns that are interpolated as
-logarithms, also where they are zero or negative.
+the kernel that `kernel_choice` names, and takes care of columns that are interpolated as logarithms.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...array_types import Bools, Floats, Ints
+from ...array_types import Bools, Floats
 from ...parallel.threads import run_all, slices
 from ..weights import Axis, Order
 from . import chain_rule, kernel_choice, numpy_kernel
 from .kernel_choice import Kernel
+from .query import GAVE_NAN, ON_NODE, Query
+from .zeros import Interpolant, SignedColumns
 
 if TYPE_CHECKING:
-    from .fast.compiled import Table
+    from .fast.tables import CellTable, OnePoint, PointTable
 
 _THREADED_WORK = 1 << 24
-_MANY_COLUMNS = 64
 _TABLE_BYTES = 1 << 29  # beyond this, columns are laid out in blocks of whole tiles
-_CACHED_VALUES = 1 << 18
-_POINT_BLOCK = 1 << 19
+_CACHED_VALUES = 1 << 16
 
 
 def from_space(out: Floats, log: Bools, orders: Sequence[Order]) -> None:
-    """Turn the log columns of (order, ..., column) back in has_sign, the derivatives by the chain rule."""
-    if not log.any():
-        return
+    """Turn the log columns of (order, ..., column) back in place, the derivatives by the chain rule."""
     linear = np.flatnonzero(~log)
-    kept, out[..., linear] = out[..., linear], 0
-    if len(orders) == 1:
-        np.exp(out, out=out)
+    if len(linear) == len(log):
+        return
+    if linear.size:
+        kept = out[..., linear]
+        out[..., linear] = 0
+    if all(sum(order) == 1 for order in orders[1:]):
+        np.exp(out[0], out=out[0])
+        out[1:] *= out[0]
     else:
-        for target, result in zip(
-            out, chain_rule.exp(dict(zip(orders, out, strict=True))).values(), strict=True
-        ):
+        results = chain_rule.exp(dict(zip(orders, out, strict=True)))
+        for target, result in zip(out, results.values(), strict=True):
             target[...] = result
-    out[..., linear] = kept
+    if linear.size:
+        out[..., linear] = kept
+
+
+class Sums(NamedTuple):
+    """A kernel's answer."""
+
+    results: Floats  # (order, point, column), the log columns as logarithms
+    on_nodes: NDArray[Any]  # (point): the number of axes along which it is on a node
+    met: int  # the bits that `query` names
 
 
 @dataclass
 class GridValues:
     """(*nodes, column) values on axes of two nodes or more. NaN marks a hole, column by column.
 
-    With `keep`, the layout made for the compiled kernels is kept for later calls.
+    With `keep`, many calls are expected. They go to the compiled kernels once they have cost enough in
+    NumPy, and the layout made for those is kept.
     """
 
     axes: tuple[Axis, ...]
@@ -58,6 +69,7 @@ class GridValues:
     log: Bools
     method: str = "dwp"
     keep: bool = False
+    _spent: int = field(default=0, init=False, repr=False)  # work done in NumPy so far
 
     def at(self, points: Sequence[Floats], orders: Sequence[Order], threads: int = 1) -> Floats:
         """(order, point, column): the derivatives of the given orders. Beyond the ends it extrapolates."""
@@ -65,165 +77,135 @@ class GridValues:
         needed = (
             chain_rule.with_lower_orders(orders) if self.log.any() else list(dict.fromkeys([zero, *orders]))
         )
-        out = self._evaluate(self.axes, points, needed, threads)
-        for result, order in zip(out[1:], needed[1:], strict=True):
-            result[np.isnan(out[0])] = np.nan
-            if order in orders:
-                self._try_other_cells(points, order, out[0], result)
+        query = Query(self.axes, points, needed)
+        out, has_nan = self._evaluate(query, threads)
+        if has_nan and len(needed) > 1:
+            np.copyto(out[1:], np.nan, where=np.isnan(out[0]))
+            for result, order in zip(out[1:], needed[1:], strict=True):
+                if order in orders:
+                    self._try_other_cells(query, order, out[0], result)
         rows = [needed.index(order) for order in orders]
         return out[rows[0] :] if rows == list(range(rows[0], len(needed))) else out[rows]
 
     def kernel_for(self, points: int) -> Kernel:
-        return kernel_choice.for_points(points, self.values.shape, reused=self.keep)
+        if kernel_choice.is_for_numpy(points, self.values.shape, self._spent if self.keep else None):
+            return Kernel.NUMPY
+        return kernel_choice.compiled(self.values.shape, lambda: self._has_holes)
 
-    @cached_property
-    def table(self) -> "Table":
-        """All columns, laid out for the compiled kernels."""
-        return self._lay_out(slice(0, len(self.log)), self.kernel_for(1), 1)
+    def one_point(self, orders: Sequence[Order]) -> "OnePoint | None":
+        """The compiled kernel, bound to all but one point and its results. None while it is not in use."""
+        kernel = self.kernel_for(1)
+        if kernel is Kernel.NUMPY:
+            return None
+        table = self._point_table if kernel is Kernel.POINT_BY_POINT else self._cell_table
+        return table.one_point(self.axes, orders, len(self.log))
 
     @cached_property
     def has_negatives(self) -> Bools:
         """For each column, whether any node is negative in it."""
         return np.asarray((self.values < 0).any(axis=tuple(range(len(self.axes)))))
 
-    def _lay_out(self, columns: slice, kernel: Kernel, threads: int) -> "Table":
-        from .fast.compiled import Table
+    @cached_property
+    def _has_holes(self) -> bool:
+        return not np.isfinite(self.values).all() or bool((self.values[..., self.log] <= 0).any())
 
-        return Table(self.axes, self._contiguous, self.log, self.method, columns, kernel, threads)
+    @cached_property
+    def _point_table(self) -> "PointTable":
+        from .fast.tables import PointTable
+
+        return PointTable(self.axes, self.values, self.log, self.method, self._has_holes)
+
+    @cached_property
+    def _cell_table(self) -> "CellTable":
+        return self._lay_out(slice(0, len(self.log)), 1)
+
+    def _lay_out(self, columns: slice, threads: int) -> "CellTable":
+        from .fast.tables import CellTable
+
+        return CellTable(self.axes, self._contiguous, self.log, self.method, columns, threads)
 
     @cached_property
     def _contiguous(self) -> Floats:
         return np.ascontiguousarray(self.values, np.float64)
 
-    def _try_other_cells(self, points: Sequence[Floats], order: Order, value: Floats, result: Floats) -> None:
+    @cached_property
+    def _signed(self) -> SignedColumns:
+        axes, keep = self.axes, self.keep
+
+        def interpolant(values: Floats, log: Bools, method: str) -> Interpolant:
+            grid = GridValues(axes, values, log, method, keep)
+            return lambda query: grid.contract(query).results
+
+        return SignedColumns(self.values, self.log, self.method, interpolant)
+
+    def _try_other_cells(self, query: Query, order: Order, value: Floats, result: Floats) -> None:
         """A derivative on a node needs a whole cell on one side. Where the right fails, take the left."""
         along = [a for a, n in enumerate(order) if n]
         for flips in itertools.chain(*(itertools.combinations(along, n + 1) for n in range(len(along)))):
             rows = np.flatnonzero((np.isnan(result) & ~np.isnan(value)).any(axis=1))
             if not rows.size:
                 return
-            axes = tuple(replace(axis, left=True) if a in flips else axis for a, axis in enumerate(self.axes))
-            other = self._evaluate(axes, [x[rows] for x in points], chain_rule.with_lower_orders([order]), 1)[
-                -1
-            ]
+            axes = tuple(axis.leftward if a in flips else axis for a, axis in enumerate(self.axes))
+            again = Query(axes, query.of(rows).points, chain_rule.with_lower_orders([order]))
+            other = self._evaluate(again, 1)[0][-1]
             result[rows] = np.where(np.isnan(result[rows]) & ~np.isnan(value[rows]), other, result[rows])
 
-    def _evaluate(
-        self, axes: tuple[Axis, ...], points: Sequence[Floats], orders: list[Order], threads: int
-    ) -> Floats:
-        out, nodes, holes = self._contract(axes, points, orders, threads)
-        if not self.log.any():
-            return out
-        if holes:
-            self._blend_signs(axes, points, orders, out)
-        if (rows := np.flatnonzero(nodes >= 0)).size:  # exp(log(x)) is not quite x
-            out[0, rows] = self.values[np.unravel_index(nodes[rows], self.values.shape[:-1])]
-        return out
+    def _evaluate(self, query: Query, threads: int) -> tuple[Floats, bool]:
+        """The results, no longer as logarithms, and whether any may be NaN."""
+        out, on_nodes, met = self.contract(query, threads)
+        if self.log.any():
+            parts = slices(out.shape[1], _CACHED_VALUES // len(self.log))
+            threads = threads if 16 * out.size > _THREADED_WORK else 1
+            shares = [parts[i::threads] for i in range(threads)]
+            run_all(lambda own: [from_space(out[:, p], self.log, query.orders) for p in own], shares, threads)
+            if met & GAVE_NAN and self._signed.columns.size:
+                self._signed.blend(query, out)
+            if met & ON_NODE:  # exp(log(x)) is not quite x
+                rows = np.flatnonzero(on_nodes == len(self.axes))
+                places = (axis.locate(x[rows]) for axis, x in zip(self.axes, query.points, strict=True))
+                out[0, rows] = self.values[tuple(cell + (t == 1) for cell, t in places)]
+        return out, bool(met & GAVE_NAN)
 
-    def _contract(
-        self,
-        axes: tuple[Axis, ...],
-        points: Sequence[Floats],
-        orders: list[Order],
-        threads: int,
-        holes_as_zero: bool = False,
-    ) -> tuple[Floats, Ints, bool]:
-        """The results, the node that each point is on, and whether the values had holes.
-
-        With `holes_as_zero`, missing corners add nothing, and logarithms stay logarithms.
-        """
-        count = len(points[0])
-        width = len(self.log)
-        work_per_point = width * 4 ** len(axes)
-        out = np.empty((len(orders), count, width))
-        nodes = np.empty(count, np.intp)
-        undo = self.log & (not holes_as_zero)
+    def contract(self, query: Query, threads: int = 1, kernel: Kernel | None = None) -> Sums:
+        """Run a kernel, by default the one that suits."""
+        count, width = len(query.points[0]), len(self.log)
+        work_per_point = width * 4 ** len(self.axes)
+        out = np.empty((len(query.orders), count, width))
+        on_nodes = np.empty(count, np.uint8)
         if not out.size:
-            return out, np.full(count, -1), False
-        kernel = self.kernel_for(count)
+            return Sums(out, on_nodes, 0)
+        kernel = kernel or self.kernel_for(count)
         if kernel is Kernel.NUMPY:
-            for part in slices(count, kernel_choice.SMALL_WORK // work_per_point):
-                some = [x[part] for x in points]
-                out[:, part], nodes[part] = numpy_kernel.contract(
-                    axes, self.values, self.log, some, orders, self.method, holes_as_zero
+            self._spent += kernel_choice.cost_in_numpy(count * work_per_point)
+            parts = slices(count, kernel_choice.NUMPY_BLOCK // work_per_point)
+            ranges = slices(width, kernel_choice.NUMPY_BLOCK // 4 ** len(self.axes))
+            for part, columns in itertools.product(parts, ranges):
+                out[:, part, columns], on_nodes[part] = numpy_kernel.contract(
+                    query.of(part), self.values[..., columns], self.log[columns], self.method
                 )
-            from_space(out, undo, orders)
-            return out, nodes, True
-        holes = False
+            met = GAVE_NAN * np.isnan(out).any() | ON_NODE * (on_nodes.max() == len(self.axes))
+            return Sums(out, on_nodes, int(met))
+        if self.keep:
+            self._spent = kernel_choice.ENOUGH_IN_NUMPY
         if count * work_per_point <= _THREADED_WORK:
             threads = 1
-        # With many columns, a cell's points save each other work, so threads share a block by cell.
-        inner, outer = (threads, 1) if width > _MANY_COLUMNS else (1, threads)
-        blocks_per_thread = math.ceil(count / (outer * _POINT_BLOCK))
-        blocks = slices(count, math.ceil(count / (outer * blocks_per_thread)))
+        if kernel is Kernel.POINT_BY_POINT and not query.holes_as_zero:
+            met = self._point_table.contract(query, out, on_nodes, threads)
+            if met & GAVE_NAN:
+                self._redo_on_nodes(query, out, on_nodes, threads)
+        elif self.keep:
+            met = self._cell_table.contract(query, out, on_nodes, threads, keep=True)
+        else:
+            met = 0
+            bytes_per_32_columns = 32 * 8 * self.values[..., 0].size
+            for columns in slices(width, 32 * max(_TABLE_BYTES // bytes_per_32_columns, 1)):
+                met |= self._lay_out(columns, threads).contract(query, out, on_nodes, threads, keep=False)
+        return Sums(out, on_nodes, met)
 
-        def share(table: "Table", part: slice) -> None:
-            some = [x[part] for x in points]
-            nodes[part] = table.contract(axes, some, orders, holes_as_zero, out, part.start, inner)
-
-        bytes_per_32_columns = 32 * 8 * self.values[..., 0].size
-        columns_at_a_time = width if self.keep else 32 * max(_TABLE_BYTES // bytes_per_32_columns, 1)
-        for columns in slices(width, columns_at_a_time):
-            table = self.table if self.keep else self._lay_out(columns, kernel, threads)
-            run_all(partial(share, table), blocks, outer)
-            holes |= table.has_holes
-        if undo.any():
-            run_all(
-                lambda part: from_space(out[:, part], undo, orders),
-                slices(count, _CACHED_VALUES // width),
-                threads,
-            )
-        return out, nodes, holes
-
-    @cached_property
-    def _signed(self) -> tuple[Ints, list[tuple[int, "GridValues", "GridValues"]]]:
-        """The log columns that are not positive throughout, and two grids for each sign.
-
-        One holds the sizes of the values of that sign. The other is 1 where they are, and 0 elsewhere.
-        """
-        numpy_kernel.check_signs(self.values, self.log)
-        columns = np.flatnonzero(self.log & (self.values <= 0).any(axis=tuple(range(len(self.axes)))))
-        values, log = self.values[..., columns], np.ones(len(columns), bool)
-        steps = "linear" if self.method == "linear" else "smoothstep"
-        parts = []
-        for sign in (1, -1) if (values < 0).any() else (1,):
-            has_sign = np.where(np.isfinite(values), sign * values > 0, np.nan)
-            size = GridValues(self.axes, sign * values, log, self.method, self.keep)
-            parts.append((sign, size, GridValues(self.axes, has_sign, ~log, steps, self.keep)))
-        return columns, parts
-
-    def _blend_signs(
-        self, axes: tuple[Axis, ...], points: Sequence[Floats], orders: list[Order], out: Floats
-    ) -> None:
-        """Answer in log columns where a corner is zero or negative, continuously with the cells around.
-
-        The corners of one sign give P exp(A / P), where P is their share of the point and A their terms
-        of the interpolated logarithm. Where all corners have that sign, P is 1: plain log space.
-        Beyond the end of an axis there is no logarithm to continue, so the value at the end holds.
-        """
-        is_nan = np.asarray(np.isnan(out).any(axis=0))
-        if not is_nan.any():
-            return
-        columns, parts = self._signed
-        rows = np.flatnonzero(is_nan[:, columns].any(axis=1))
-        asked = [x[rows] for x in points]
-        inside = [np.clip(x, axis.nodes[0], axis.nodes[-1]) for x, axis in zip(asked, axes, strict=True)]
-        beyond = np.array([axis.outside(x) for x, axis in zip(asked, axes, strict=True)])
-        total = np.zeros((len(orders), len(rows), len(columns)))
-        for sign, size, has_sign in parts:
-            shares = has_sign._contract(axes, inside, orders, 1)[0]
-            terms = size._contract(axes, inside, orders, 1, holes_as_zero=True)[0]
-            present = ~(shares[0] <= 1e-12)
-            shares[0][~present] = 1
-            share = dict(zip(orders, shares, strict=True))
-            logarithm = chain_rule.quotient(dict(zip(orders, terms * present, strict=True)), share)
-            blended = chain_rule.product(share, chain_rule.exp(logarithm))
-            total += sign * present * np.stack(list(blended.values()))
-        for result, order in zip(total, orders, strict=True):
-            result[beyond[np.flatnonzero(order)].any(axis=0)] *= 0
-        if len(orders) > 1 or beyond.any():
-            # NaN where a corner is missing. A derivative or an extrapolation needs both ends of the cell.
-            slopes = [tuple(min(n, 1) for n in order) for order in orders]
-            total += 0 * replace(has_sign, method="linear")._contract(axes, asked, slopes, 1)[0]
-        where: Any = (slice(None), *np.ix_(rows, columns))
-        out[where] = np.where(np.isnan(out[where]), total, out[where])
+    def _redo_on_nodes(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int) -> None:
+        """A point on a node along some axis can do without the corners on its cell's far side."""
+        rows = np.flatnonzero(on_nodes)
+        rows = rows[np.isnan(out[0, rows]).any(axis=1)]
+        few = kernel_choice.is_for_numpy(len(rows), self.values.shape, None)
+        kernel = Kernel.NUMPY if few else Kernel.CELL_BY_CELL
+        out[:, rows] = self.contract(query.of(rows), threads, kernel).results

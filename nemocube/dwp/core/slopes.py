@@ -1,59 +1,157 @@
-"""A table of the value and the slopes at every node, by the rule that `numpy_kernel` states.
+"""The slopes at a grid's nodes. This is the one statement of the rule beside holes.
 
-For a grid with holes and few columns this table is small, and spares the kernels any work on the holes.
+A cell's cubic is fixed by the values and slopes at its corners. Each slope is a weighted sum of the models
+that exist around its node:
+
+- along one axis, from the central parabola, else the one-sided parabola, else the secant;
+- along several (the mixed terms), from the paper's parabolas if all their nodes exist, else as the mean of
+  the mixed differences over the complete cells that touch the node.
+
+Those slopes belong to the node, not to the cell, so the first derivatives are continuous everywhere.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...array_types import Floats
-from ..weights import Axis
+from ...array_types import Bools, Floats, Ints
+from ..weights import Axis, parabola_slope
+
+_THREE = np.arange(3)[:, None]
 
 
-def _along(factors: Floats, lines: Floats) -> Floats:
-    return factors.reshape(-1, *(1,) * (lines.ndim - 1))
+class Nodes(NamedTuple):
+    """Some nodes that have a value, and where to look up which of their neighbours have one."""
+
+    place: Sequence[Ints]  # along each axis
+    present: Bools  # flat
+    at: Ints  # the nodes' own entries in `present`
+    strides: Sequence[int]  # from an entry to the next node's, along each axis
 
 
-def _pad(lines: Floats, fill: float) -> Floats:
-    edge = np.full((1, *lines.shape[1:]), fill)
-    return np.concatenate([edge, lines, edge])
+class Stencil(NamedTuple):
+    """For each node, a slope as a weighted sum over a box with three nodes along each of its axes."""
+
+    steps: dict[int, Ints]  # axis -> (3, node): how far the box's nodes lie from the node itself
+    factors: Floats  # (3^axes, node), per unit of the axes; zero at holes
+
+    def shifts(self, strides: Sequence[int]) -> Ints:
+        """(3^axes, node): how far the box's nodes lie from the node in a flat array of these strides."""
+        return _shifts(self.steps, strides, self.factors.shape[1])
 
 
-def _corner_slopes(axis: Axis, stencils: Floats, lines: Floats) -> tuple[Floats, Floats]:
-    """Each cell's slopes at its two corners, per unit of the axis, from (cell, corner, window) stencils."""
-    padded, cells, slopes = _pad(lines, np.nan), len(axis) - 1, []
-    for stencil in (stencils / axis.widths[:, 1, None, None]).transpose(1, 2, 0):
-        terms = [_along(stencil[j], lines) * padded[j : j + cells] for j in range(4)]
-        outer = (np.where(_along(stencil[j], lines) == 0, 0, terms[j]) for j in (0, 3))
-        slopes.append(sum(outer, start=terms[1] + terms[2]))
-    return slopes[0], slopes[1]
+def kinds(axes: int) -> list[tuple[int, ...]]:
+    """The axes of each kind of slope. The first kind has none: it is the value itself."""
+    return [tuple(a for a in range(axes) if sloped[a]) for sloped in itertools.product((0, 1), repeat=axes)]
 
 
-def _derivative(axes: dict[int, Axis], values: Floats) -> Floats:
-    """The nodes' derivative along all of `axes` (dim -> axis); NaN where no complete cell touches one."""
-    whole = secants = values
-    for a, axis in axes.items():
-        low, high = _corner_slopes(axis, axis.slopes, whole.swapaxes(0, a))
-        whole = np.concatenate([low, high[-1:]]).swapaxes(0, a)
-        secants = (np.diff(secants.swapaxes(0, a), axis=0) / _along(axis.widths[:, 1], values)).swapaxes(0, a)
-    sums = np.stack([np.nan_to_num(secants), ~np.isnan(secants)], axis=-1)
-    for a in axes:
-        padded = _pad(sums.swapaxes(0, a), 0)
-        sums = (padded[1:] + padded[:-1]).swapaxes(0, a)
-    fallback = sums[..., 0] / np.where(sums[..., 1] > 0, sums[..., 1], np.nan)
-    if len(axes) == 1:
-        low, high = (_pad(own, np.nan) for own in _corner_slopes(axis, axis.one_sided, values.swapaxes(0, a)))
-        sided = np.where(np.isnan(low[1:]), high[:-1], low[1:]).swapaxes(0, a)
-        fallback = np.where(np.isnan(sided), fallback, sided)
-    return np.where(np.isnan(whole), fallback, whole)
+def strides_of(shape: Sequence[int]) -> list[int]:
+    """The strides of a C-ordered array, in elements."""
+    return [math.prod(shape[a + 1 :]) for a in range(len(shape))]
 
 
-def table(axes: Sequence[Axis], values: Floats, sloped: bool) -> Floats:
-    """(*nodes, column) values with two entries a node along each axis: value, and slope if `sloped`."""
-    data = np.zeros((*(2 * len(axis) for axis in axes), values.shape[-1]))
-    for kinds in itertools.product(range(1 + sloped), repeat=len(axes)):
-        along = {a: axis for a, axis in enumerate(axes) if kinds[a]}
-        data[tuple(slice(kind, None, 2) for kind in kinds)] = _derivative(along, values) if along else values
-    return data
+def _shifts(steps: dict[int, Ints], strides: Sequence[int], count: int) -> Ints:
+    shifts = np.zeros((1, count), np.intp)
+    for a, own in steps.items():
+        shifts = (shifts[:, None] + own * strides[a]).reshape(3 * len(shifts), count)
+    return shifts
+
+
+@lru_cache(maxsize=256)
+def _parabolas(axis: Axis) -> Floats:
+    """(3, node, k): the weights of three nodes in the slope at a node, which is the k-th of them."""
+    if len(axis) == 2:
+        return np.tile(np.array([-1, 1, 0])[:, None, None] / np.ptp(axis.nodes), (1, 2, 3))
+    padded = np.pad(axis.nodes, 2, constant_values=np.nan)
+    first = 2 + np.arange(len(axis))[:, None] - np.arange(3)
+    a, b, c = padded[first + _THREE[..., None]] - axis.nodes[:, None]
+    return np.moveaxis(parabola_slope(a, b, c, np.zeros(())), -1, 0).copy()
+
+
+def _papers_steps(axis: Axis, place: Ints) -> Ints:
+    """(3, node): the steps to the nodes of the paper's parabola. On an axis of two, the last node repeats."""
+    first = np.maximum(np.minimum(place - 1, len(axis) - 3), 0)
+    return np.minimum(first + _THREE, len(axis) - 1) - place
+
+
+def _slide_from_holes(axis: Axis, nodes: Nodes, a: int, steps: Ints) -> None:
+    """Make a parabola one-sided where a neighbour is missing and two nodes exist on the other side."""
+    around = np.arange(-2, 3)[:, None]
+    places = nodes.place[a] + around
+    exists = nodes.present.take(nodes.at + around * nodes.strides[a], mode="clip")
+    two_before, before, _, after, two_after = exists & (places >= 0) & (places < len(axis))
+    steps[:, ~before & after & two_after] = _THREE
+    steps[:, ~after & before & two_before] = _THREE - 2
+
+
+def _mean_of_cells(axes: Sequence[Axis], places: Sequence[Ints], steps: Sequence[Ints], has: Bools) -> Floats:
+    """The weights of the mean mixed difference over complete cells. `has` marks the box's nodes that exist.
+
+    The box holds two cells along each axis, of which one or both touch the node.
+    """
+    count = has.shape[-1]
+    complete = has
+    for a, own in enumerate(steps):
+        touches = (own[:2] != own[1:]) & ((own[:2] == 0) | (own[1:] == 0))
+        lines = complete.reshape(2**a, 3, -1, count)
+        complete = lines[:, :2] & lines[:, 1:] & touches[:, None]
+    complete = complete.reshape(-1, count)
+    factors = complete / np.maximum(complete.sum(axis=0), 1)
+    for a, (axis, place, own) in enumerate(zip(axes, places, steps, strict=True)):
+        widths = np.diff(axis.nodes[place + own], axis=0)
+        secants = factors.reshape(3**a, 2, -1, count) / np.where(widths > 0, widths, 1)[:, None]
+        factors = np.stack([-secants[:, 0], secants[:, 0] - secants[:, 1], secants[:, 1]], axis=1)
+    return factors.reshape(-1, count)
+
+
+def stencil(axes: Sequence[Axis], nodes: Nodes, along: Sequence[int]) -> Stencil:
+    """The nodes' slopes along some axes. One that no complete cell touches is zero."""
+    count = len(nodes.at)
+    steps = {a: _papers_steps(axes[a], nodes.place[a]) for a in along}
+    if len(along) == 1:
+        _slide_from_holes(axes[along[0]], nodes, along[0], steps[along[0]])
+    factors = np.ones((1, count))
+    for a in along:
+        parabola = _parabolas(axes[a])[:, nodes.place[a], -steps[a][0]]
+        factors = (factors[:, None] * parabola).reshape(3 * len(factors), count)
+    has = nodes.present.take(nodes.at + _shifts(steps, nodes.strides, count), mode="clip")
+    broken = np.flatnonzero(~has.all(axis=0))
+    if broken.size:
+        factors[:, broken] = _mean_of_cells(
+            [axes[a] for a in along],
+            [nodes.place[a][broken] for a in along],
+            [steps[a][:, broken] for a in along],
+            has[:, broken],
+        )
+    return Stencil(steps, factors)
+
+
+def _papers_slopes(axis: Axis, a: int, values: Floats) -> Floats:
+    """The slopes along one axis as if there were no holes, and NaN where one is in the way."""
+    place = np.arange(len(axis))
+    steps = _papers_steps(axis, place)
+    factors = _parabolas(axis)[:, place, -steps[0]].reshape(3, -1, *(1,) * (values.ndim - a - 1))
+    slopes = factors[0] * values.take(place + steps[0], axis=a)
+    for k in (1, 2):
+        slopes += factors[k] * values.take(place + steps[k], axis=a)
+    return slopes
+
+
+def at_all_nodes(axes: Sequence[Axis], values: Floats) -> dict[tuple[int, ...], Floats]:
+    """Every kind of slope of (*nodes, column) values, in which NaN marks a hole. They are NaN at holes."""
+    slopes = {(): values}
+    sloped = kinds(len(axes))[1:]
+    for along in sloped:
+        slopes[along] = _papers_slopes(axes[along[0]], along[0], slopes[along[1:]])
+    present = ~np.isnan(values).reshape(-1)
+    strides = strides_of(values.shape)
+    known = np.where(present, values.reshape(-1), 0)
+    for along in sloped:
+        at = np.flatnonzero(np.isnan(slopes[along]).reshape(-1) & present)
+        found = stencil(axes, Nodes(np.unravel_index(at, values.shape), present, at, strides), along)
+        slopes[along].flat[at] = (found.factors * known[at + found.shifts(strides)]).sum(axis=0)
+    return slopes

@@ -70,7 +70,7 @@ def _descend(
         points = dict(zip(free, runs.trial[star, start].T, strict=True))
         points |= {a: x[star] for a, x in fixed.items()}
         model = grid.at([points[a] for a in range(len(grid.axes))], orders)
-        advance(stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
+        advance.compiled(stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
     return runs
 
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...array_types import Floats, Ints
-from ..core.fast.simd import kernel
+from ..core.compiler import kernel
 from ..weights import Axis
 from .cells import Cells, CellTree, linearize
 from .steps import BoundedProblem, Measurements, confine, empty_box, solve_free
@@ -357,7 +357,7 @@ class Search:
                 data = np.ix_(rows, np.append(columns, priors - n))
                 some = Measurements(stars.observed[data], stars.weights[data], len(columns) * shifted)
                 own = Starts(result.places[rows], result.untried[rows])
-                _search(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
+                _search.compiled(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
                 result.places[rows], result.untried[rows] = own
         for i, a in enumerate(self.free):
             nodes = self.axes[a].nodes

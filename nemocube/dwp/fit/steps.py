@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...array_types import Bools, Floats, Ints
-from ..core.fast.simd import kernel
+from ..core.compiler import kernel
 
 _SETTLED = 1e-8  # a run ends when its next step would lower chi-square by less than this share
 _SAME_BASIN = 0.05  # in grid steps: two runs this close are heading for the same minimum

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nemocube as nc
 from nemocube.dwp import physical
 from nemocube.dwp.core import kernel_choice, point_list
+from nemocube.dwp.core.fast import hole_plan, tables
 
 from ..grids import NEMO, axes_of, hide, random_grid, random_stars
 
@@ -61,11 +62,13 @@ def test_threads_and_blocks_change_nothing(columns, monkeypatch):
         expected = grid.dwp.gradient(**stars, bounds="nan")
     for name, value in (
         ("_THREADED_WORK", 0),
-        ("_POINT_BLOCK", 700),
         ("_TABLE_BYTES", 1),
         ("_CACHED_VALUES", 5000),
     ):
         monkeypatch.setattr(point_list, name, value)
+    monkeypatch.setattr(tables, "_POINT_BLOCK", 700)
+    monkeypatch.setattr(tables, "_POINTS_IN_CACHE", 300)
+    monkeypatch.setattr(hole_plan, "_PLAN_BYTES", 1 << 20)
     with dask.config.set(num_workers=3):
         assert_allclose(grid.dwp.gradient(**stars, bounds="nan"), expected, atol=1e-12)
 
@@ -217,6 +220,7 @@ def test_a_fall_that_the_corners_have_is_kept_and_flagged(monkeypatch):
         assert_array_equal(structures(steps).dwp.interp(teff=[5000, 5300]).unphysical, [False, True])
 
 
+@pytest.mark.filterwarnings("ignore:.* on a jump")
 def test_every_whole_cell_of_kurucz_1993_is_answered_smoothly(k93):
     plane = k93.structure.sel(mh=-0.5, vmicro=2).isel(depth=[10, 40, 60], quantity=[1, 2])
     middles = {dim: (plane[dim].values[1:] + plane[dim].values[:-1]) / 2 for dim in ("teff", "logg")}

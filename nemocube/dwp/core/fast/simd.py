@@ -1,47 +1,23 @@
-"""The innermost loop of the compiled kernels, as vector instructions, and the decorator they share.
+"""The innermost loops of the compiled kernels, as vector instructions. Importing this imports numba.
 
 numba's own vectoriser keeps running sums in memory. Held in registers they are several times faster.
-LLVM maps these vectors onto whatever the processor has.
+LLVM maps these vectors onto whatever the processor has. All arrays are contiguous, and indexed as if flat.
 """
 
-import zlib
-from collections.abc import Callable
-from pathlib import Path
+import itertools
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import extending
 
-from ....private_api.numba import cgutils, cpu_features, types
+from ....private_api.numba import cgutils, types
+from ..compiler import has_wide_vectors
 
 # Columns in a tile: six rows of them must fit in the vector registers.
-LANES = 32 if "+avx512f" in cpu_features() else 8
+LANES = 32 if has_wide_vectors() else 8
 MOST_ROWS = 6
 intrinsic: Any = extending.intrinsic  # its functions are called without their first argument
-
-# numba renews a cached function only when its own file changes, not one that it calls into. So each
-# kernel's name carries a digest of all the sources, and no stale machine code can be picked up. It carries
-# LANES too: that is compiled in, and code for another width would write beyond the ends of its arrays.
-_DWP = Path(__file__).parents[2]
-_SOURCES = sorted([_DWP / "weights.py", *_DWP.glob("core/fast/*.py"), *_DWP.glob("fit/*.py")])
-_EDITION = f"{zlib.crc32(b''.join(path.read_bytes() for path in _SOURCES)):08x}"
-
-
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """A serial numba function that releases the GIL, cached on disk where a folder is writable.
-
-    Threads come from the caller: numba's `parallel=True` can abort the process under dask's threads.
-    `_nrt=False` suits a small function that allocates nothing: it spares its arrays' reference counting.
-    """
-    if function is None:
-        return lambda f: kernel(f, **options)
-    function.__qualname__ += f"_{_EDITION}_{LANES}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+_FOUR = ir.VectorType(ir.DoubleType(), 4)
 
 
 def _start(
@@ -80,20 +56,6 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     return types.void(array, at), generate
 
 
-@intrinsic
-def scale_16(_: Any, source: Any, factor: Any, out: Any, at: Any) -> Any:
-    """out[at : at + 16] = factor * source[:16]"""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, call = ir.VectorType(ir.DoubleType(), 16), (context, builder, signature, args)
-        values = builder.load(builder.bitcast(_start(*call, 0), vector.as_pointer()), align=8)
-        target = builder.bitcast(_start(*call, 2, 3), vector.as_pointer())
-        builder.store(builder.fmul(values, _spread(builder, args[1], vector)), target, align=8)
-        return context.get_dummy_value()
-
-    return types.void(source, factor, out, at), generate
-
-
 def _load(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
     return builder.load(builder.bitcast(builder.gep(start, [offset]), vector.as_pointer()), align=8)
 
@@ -102,83 +64,123 @@ def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
-@intrinsic
-def nested_sum(_: Any, table: Any, base: Any, strides: Any, weights: Any, j: Any) -> Any:
-    """The sum over the 4^d window at `base`, axis within axis, with (axis, 4) weights from j on.
+def _store(builder: Any, value: Any, start: Any, offset: Any) -> None:
+    builder.store(value, builder.bitcast(builder.gep(start, [offset]), value.type.as_pointer()), align=8)
 
-    `strides` is a tuple, so d is known when compiling and the sum has no loop. Its last one must be 1.
-    With this sum in plain numba loops, interpolating one value a star takes over a third longer.
-    """
+
+def _weight(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
+    """One number from memory in every lane of a vector."""
+    return _spread(builder, builder.load(builder.gep(start, [offset])), vector)
+
+
+@intrinsic
+def scale_4(_: Any, source: Any, i: Any, factor: Any, out: Any, j: Any) -> Any:
+    """out[j : j + 4] = factor * source[i : i + 4]"""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, call = ir.VectorType(ir.DoubleType(), 4), (context, builder, signature, args)
-        factors, steps = _start(*call, 3, 4), cgutils.unpack_tuple(builder, args[2])
+        call, zero = (context, builder, signature, args), cgutils.intp_t(0)
+        values = _load(builder, _start(*call, 0, 1), zero, _FOUR)
+        _store(builder, builder.fmul(values, _spread(builder, args[2], _FOUR)), _start(*call, 3, 4), zero)
+        return context.get_dummy_value()
 
-        def along(a: int, start: Any) -> Any:
-            if a == len(steps) - 1:
-                return _load(builder, start, cgutils.intp_t(0), vector)
-            total = ir.Constant(vector, [-0.0] * 4)
-            for k in range(4):
-                weight = _spread(
-                    builder, builder.load(builder.gep(factors, [cgutils.intp_t(4 * a + k)])), vector
-                )
-                total, start = (
-                    _fma(builder, weight, along(a + 1, start), total),
-                    builder.gep(start, [steps[a]]),
-                )
-            return total
-
-        last = _load(builder, factors, cgutils.intp_t(4 * len(steps) - 4), vector)
-        terms = builder.fmul(along(0, _start(*call, 0, 1)), last)
-        a, b, c, d = (builder.extract_element(terms, ir.IntType(32)(k)) for k in range(4))
-        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
-
-    return types.float64(table, base, strides, weights, j), generate
+    return types.void(source, i, factor, out, j), generate
 
 
-@intrinsic(prefer_literal=True)
-def panel_sum(
-    _: Any,
-    rows: Any,
-    lanes: Any,
-    table: Any,
-    base: Any,
-    ahead: Any,
-    offsets: Any,
-    i: Any,
-    weights: Any,
-    j: Any,
-    count: Any,
-    out: Any,
-) -> Any:
-    """A small matrix product over flat arrays, for a literal number of `rows` and of `lanes`:
+@intrinsic
+def cubic_4(_: Any, cubics: Any, i: Any, t: Any, out: Any, j: Any) -> Any:
+    """out[j : j + 4] = four cubics in t, from the (5, 4) block i of `cubics`.
 
-    out[r, :lanes] = the sum over k < count of weights[j + r * count + k] times the numbers from
-    table[base + offsets[i + k]] on. Those `ahead` of them are fetched for a later call.
+    Its rows are the coefficients of 1, t, t^2 and t^3, and then the values at t = 1, free of rounding.
     """
-    vector = ir.VectorType(ir.DoubleType(), lanes.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         call = context, builder, signature, args
-        table, offsets, weights, out = (_start(*call, *pair) for pair in ((2, 3), (5, 6), (7, 8), (10,)))
-        ahead, count = (context.cast(builder, args[n], signature.args[n], types.intp) for n in (4, 9))
-        sums = [
-            cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in range(rows.literal_value)
-        ]
-        with cgutils.for_range(builder, count) as loop:
-            offset = builder.load(builder.gep(offsets, [loop.index]))
-            values = _load(builder, table, offset, vector)
-            _prefetch(builder, builder.gep(table, [builder.add(offset, ahead)]))
-            for r, total in enumerate(sums):
-                weight = builder.load(
-                    builder.gep(weights, [builder.add(loop.index, builder.mul(count, count.type(r)))])
-                )
-                builder.store(
-                    _fma(builder, _spread(builder, weight, vector), values, builder.load(total)), total
-                )
-        for r, total in enumerate(sums):
-            target = builder.bitcast(builder.gep(out, [count.type(r * LANES)]), vector.as_pointer())
-            builder.store(builder.load(total), target, align=8)
+        block = context.cast(builder, args[1], signature.args[1], types.intp)
+        start = builder.gep(_start(*call, 0), [builder.mul(block, cgutils.intp_t(20))])
+        *lower, total, at_one = (_load(builder, start, cgutils.intp_t(4 * k), _FOUR) for k in range(5))
+        for coefficients in reversed(lower):
+            total = _fma(builder, total, _spread(builder, args[2], _FOUR), coefficients)
+        total = builder.select(builder.fcmp_ordered("==", args[2], ir.DoubleType()(1)), at_one, total)
+        _store(builder, total, _start(*call, 3, 4), cgutils.intp_t(0))
         return context.get_dummy_value()
 
-    return types.void(rows, lanes, table, base, ahead, offsets, i, weights, j, count, out), generate
+    return types.void(cubics, i, t, out, j), generate
+
+
+@intrinsic(prefer_literal=True)
+def nested_sum(
+    _: Any, lanes: Any, table: Any, base: Any, strides: Any, weights: Any, j: Any, out: Any, k: Any
+) -> Any:
+    """out[k : k + lanes] = the sum over 4^d entries of a table, axis within axis, from `base` on.
+
+    The (axis, 4) weights begin at j. An entry has a literal number of `lanes`, which is the last of the
+    `strides`. They are a tuple, so d is known when compiling and the sum has no loop.
+    """
+    width = lanes.literal_value
+    line, entry = ir.VectorType(ir.DoubleType(), 4 * width), ir.VectorType(ir.DoubleType(), width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = context, builder, signature, args
+        factors, steps = _start(*call, 4, 5), cgutils.unpack_tuple(builder, args[3])
+
+        def weighted(a: int, terms: list[Any]) -> Any:
+            total = ir.Constant(terms[0].type, [-0.0] * terms[0].type.count)
+            for k, term in enumerate(terms):
+                weight = _weight(builder, factors, cgutils.intp_t(4 * a + k), term.type)
+                total = _fma(builder, weight, term, total)
+            return total
+
+        def along(a: int, start: Any) -> Any:
+            if a == len(steps) - 1:
+                return _load(builder, start, cgutils.intp_t(0), line)
+            starts = (builder.gep(start, [builder.mul(steps[a], cgutils.intp_t(k))]) for k in range(4))
+            return weighted(a, [along(a + 1, own) for own in starts])
+
+        last = along(0, _start(*call, 1, 2))
+        picks = ir.VectorType(ir.IntType(32), entry.count)
+        entries = [
+            builder.shuffle_vector(last, last, ir.Constant(picks, list(range(k * width, (k + 1) * width))))
+            for k in range(4)
+        ]
+        _store(builder, weighted(len(steps) - 1, entries), _start(*call, 6, 7), cgutils.intp_t(0))
+        return context.get_dummy_value()
+
+    return types.void(lanes, table, base, strides, weights, j, out, k), generate
+
+
+@intrinsic
+def panel_sum(_: Any, size: Any, table: Any, offsets: Any, weights: Any, out: Any, ahead: Any) -> Any:
+    """A small matrix product. `size` is (rows, count, lanes), and the next four are each (array, start).
+
+    Row r of `out`, which has LANES a row, becomes the sum over k < count of weights[r * count + k] times
+    the numbers from table[offsets[k]] on. It takes up to MOST_ROWS rows, and LANES numbers, or half as many
+    if `lanes` needs no more. Those `ahead` of the table's numbers are fetched for a later call.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def start(n: int) -> Any:
+            pair = types.void(*signature.args[n])
+            return _start(context, builder, pair, cgutils.unpack_tuple(builder, args[n]), 0, 1)
+
+        rows, count, lanes = cgutils.unpack_tuple(builder, args[0])
+        table, offsets, weights, out = (start(n) for n in range(1, 5))
+        ahead = context.cast(builder, args[5], signature.args[5], types.intp)
+        is_half = builder.icmp_signed("<=", lanes, lanes.type(LANES // 2))
+        for n, half in itertools.product(range(1, MOST_ROWS + 1), (False, True)):
+            vector = ir.VectorType(ir.DoubleType(), LANES // 2 if half else LANES)
+            fits = builder.icmp_signed("==", is_half, is_half.type(half))
+            with builder.if_then(builder.and_(builder.icmp_signed("==", rows, rows.type(n)), fits)):
+                sums = [cgutils.alloca_once_value(builder, ir.Constant(vector, None)) for _ in range(n)]
+                with cgutils.for_range(builder, count) as loop:
+                    offset = builder.load(builder.gep(offsets, [loop.index]))
+                    values = _load(builder, table, offset, vector)
+                    _prefetch(builder, builder.gep(table, [builder.add(offset, ahead)]))
+                    for r, total in enumerate(sums):
+                        at = builder.add(loop.index, builder.mul(count, count.type(r)))
+                        weight = _weight(builder, weights, at, vector)
+                        builder.store(_fma(builder, weight, values, builder.load(total)), total)
+                for r, total in enumerate(sums):
+                    _store(builder, builder.load(total), out, count.type(r * LANES))
+        return context.get_dummy_value()
+
+    return types.void(types.UniTuple(types.intp, 3), table, offsets, weights, out, ahead), generate

@@ -1,0 +1,105 @@
+"""The decorator of the functions that numba compiles. Importing this module does not import numba."""
+
+import sys
+import zlib
+from collections.abc import Callable
+from functools import cache, cached_property, update_wrapper
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+_NOTICE = "nemocube: compiling its fast loops, which takes some seconds. They are kept for later runs."
+
+
+class Kernel:
+    """A function in the Python that numba understands. A call runs it as it is; `compiled` is the fast one.
+
+    The compiled function is serial and releases the GIL. Threads come from the caller, since numba's
+    `parallel=True` can abort the process under dask's threads. It is cached where a folder is writable.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.plain = function
+        self._options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
+        update_wrapper(self, function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.plain(*args)
+
+    @cached_property
+    def compiled(self) -> Any:
+        import numba
+
+        _announce_compilations()
+        options = {"no_cfunc_wrapper": True, **self._options}
+        try:
+            return numba.njit(cache=True, **options)(self._for_numba())
+        except RuntimeError:
+            return numba.njit(**options)(self._for_numba())
+
+    @cached_property
+    def _part(self) -> Any:
+        """The compiled function for other kernels to call. It is spared the code that Python would need."""
+        import numba
+
+        return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **self._options)(self._for_numba())
+
+    def _for_numba(self) -> Callable[..., Any]:
+        """A copy of the function that calls the compiled forms of other kernels."""
+        plain = self.plain
+        names = dict(plain.__globals__)
+        for name in plain.__code__.co_names:
+            if isinstance(names.get(name), Kernel):
+                names[name] = names[name]._part
+        function = FunctionType(plain.__code__, names)
+        function.__qualname__ += _edition(Path(plain.__code__.co_filename).parent)
+        return function
+
+
+def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Make a `Kernel`, with numba's options.
+
+    `_nrt=False` suits a function that allocates nothing: it spares its arrays' reference counting.
+    """
+    if function is None:
+        return lambda plain: Kernel(plain, options)
+    return Kernel(function, options)
+
+
+def has_wide_vectors() -> bool:
+    """Whether numba compiles for AVX-512."""
+    from ...private_api.numba import cpu_features
+
+    return "+avx512f" in cpu_features()
+
+
+@cache
+def _edition(folder: Path) -> str:
+    """An ending for the names of a folder's kernels, so that no stale machine code can be picked up.
+
+    numba renews a cached function only when its own file changes, not one that it calls into. The width of
+    the vectors counts too: code for another width would write beyond the ends of its arrays.
+    """
+    sources = [Path(__file__), Path(__file__).parents[1] / "weights.py", *sorted(folder.glob("*.py"))]
+    digest = zlib.crc32(b"".join(path.read_bytes() for path in sources))
+    return f"_{digest:08x}_{'wide' if has_wide_vectors() else 'narrow'}"
+
+
+@cache
+def announce() -> None:
+    """Say why the user waits, once in a process."""
+    if sys.stderr is not None:
+        print(_NOTICE, file=sys.stderr, flush=True)
+
+
+@cache
+def _announce_compilations() -> None:
+    from ...private_api.numba import before_compiling
+
+    package = __name__.partition(".")[0]
+
+    def notice(function: Any) -> None:
+        if str(function.__module__).startswith(f"{package}."):
+            announce()
+
+    before_compiling(notice)

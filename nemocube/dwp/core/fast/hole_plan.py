@@ -1,0 +1,124 @@
+"""What `by_cell` must know of a grid's holes: which cells they touch, and the slopes at those cells' corners.
+
+Columns with the same holes form a *pattern*. Pattern 0 has the missing models alone, and serves all columns.
+Each further one is applied after it, to its own columns, in the cells that its own holes touch.
+A cell is numbered as its first node is. Its corners, like the kinds of slopes, have a bit for each axis.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....array_types import Bools, Floats, Ints
+from ...weights import Axis
+from .. import slopes
+from ..numpy_kernel import column_patterns
+from .tiles import Tiles
+
+# What a node has in a column. In log space, a zero is a hole too, but one that leaves the cell an answer.
+USABLE, ZERO, MISSING = 0, 1, 2
+# What a pattern's holes do to a cell: nothing; they lie beside it; some corners are holes; all are alike.
+CLEAR, BESIDE, MIXED, ALL_ZERO, ALL_MISSING = range(5)
+
+_PLAN_BYTES = 1 << 28
+
+
+class Plan(NamedTuple):
+    """A *term* is one weighted node in one slope. The terms of each node are listed by the kind of slope."""
+
+    nodes: NDArray[Any]  # (node, pattern): USABLE, ZERO or MISSING
+    cells: NDArray[Any]  # (cell, pattern): CLEAR, BESIDE and so on
+    columns: Ints  # those of one pattern after another
+    first_column: Ints  # (pattern + 1): where each begins in `columns`
+    slots: NDArray[Any]  # (node, pattern): its row in `factors` and `shifts`
+    factors: Floats  # (slot, term)
+    shifts: NDArray[Any]  # (slot, term): how far the term's node lies from the slot's, in a 4^d window
+    first_term: Ints  # (kind + 1)
+    corners: Ints  # (corner, 2): how far it lies from the cell's first node in the grid, and in a window
+
+
+def _greatest(marks: NDArray[Any], steps: Sequence[int]) -> NDArray[Any]:
+    """For (*nodes, pattern) marks, the greatest among the nodes that lie these steps away along each axis."""
+    for a in range(marks.ndim - 1):
+        lines = marks.swapaxes(0, a)
+        marks = marks.copy()
+        found = marks.swapaxes(0, a)
+        for step in steps:
+            here, there = slice(None, -abs(step)), slice(abs(step), None)
+            if step < 0:
+                here, there = there, here
+            np.maximum(found[here], lines[there], out=found[here])
+    return marks
+
+
+class Holes:
+    """The holes of (*nodes, column) values that are laid out in `tiles`."""
+
+    def __init__(self, axes: tuple[Axis, ...], values: Floats, log: Bools, tiles: Tiles, method: str) -> None:
+        self.axes = axes
+        self.kinds = slopes.kinds(len(axes)) if method == "dwp" else [()]
+        absent = tiles.absent.reshape(*values.shape[:-1], 1)
+        self.nodes = absent * np.uint8(MISSING)
+        self.columns = [np.arange(len(log))]
+        own = absent
+        if tiles.patchy.size:
+            some, is_log = values[..., tiles.patchy], log[tiles.patchy]
+            marks = (~np.isfinite(some) | ((some < 0) & is_log)) * np.uint8(MISSING)
+            marks[(some == 0) & is_log] = ZERO
+            examples, pattern = column_patterns(marks)
+            self.nodes = np.concatenate([self.nodes, marks[..., examples]], axis=-1)
+            self.columns += [tiles.patchy[pattern == p] for p in range(len(examples))]
+            own = np.concatenate([absent, (marks[..., examples] != USABLE) & ~absent], axis=-1)
+        self.nodes = np.ascontiguousarray(self.nodes)
+        self.cells = np.zeros(self.nodes.shape, np.uint8)
+        if own.any():
+            worst = _greatest(self.nodes, [1])
+            best = MISSING - _greatest(MISSING - self.nodes, [1])
+            states = np.array([[BESIDE, MIXED, MIXED], [0, ALL_ZERO, MIXED], [0, 0, ALL_MISSING]], np.uint8)
+            self.cells[...] = states[best, worst] * _greatest(own, [-1, 1, 2] if method == "dwp" else [1])
+
+    @cached_property
+    def for_all_cells(self) -> Plan | None:
+        """None if it would be too large."""
+        return self.plan(np.ones(self.cells.shape[:-1], bool))
+
+    def plan(self, used: Bools) -> Plan | None:
+        """The plan for the cells that are `used`. None if it would be too large, and they are several."""
+        d, shape = len(self.axes), self.nodes.shape
+        present = (self.nodes == USABLE).reshape(-1)
+        needy = ((self.cells == BESIDE) | (self.cells == MIXED)) & used[..., None]
+        at = np.flatnonzero(_greatest(needy, [-1]).reshape(-1) & present) if needy.any() else np.zeros(0, int)
+        sizes = [3 ** len(along) for along in self.kinds] + [0] * (2**d - len(self.kinds))
+        first_term = np.cumsum([0, *sizes])
+        if 10 * len(at) * first_term[-1] > _PLAN_BYTES and np.count_nonzero(used) > 1:
+            return None
+        slots = np.zeros(present.size, np.int32)
+        slots[at] = np.arange(len(at))
+        factors = np.empty((len(at), first_term[-1]))
+        shifts = np.empty(factors.shape, np.int16)
+        in_window = slopes.strides_of((4,) * d)
+        for start in range(0, len(at), step := max((1 << 20) // 4**d, 1)):
+            part = slice(start, start + step)
+            nodes = slopes.Nodes(
+                np.unravel_index(at[part], shape), present, at[part], slopes.strides_of(shape)
+            )
+            for along, (first, stop) in zip(self.kinds, itertools.pairwise(first_term), strict=False):
+                stencil = slopes.stencil(self.axes, nodes, along)
+                factors[part, first:stop] = stencil.factors.T
+                shifts[part, first:stop] = stencil.shifts(in_window).T
+        sides = np.array(list(itertools.product((0, 1), repeat=d)))
+        return Plan(
+            nodes=self.nodes.reshape(-1, shape[-1]),
+            cells=self.cells.reshape(-1, shape[-1]),
+            columns=np.concatenate(self.columns),
+            first_column=np.cumsum([0, *map(len, self.columns)]),
+            slots=slots.reshape(-1, shape[-1]),
+            factors=factors,
+            shifts=shifts,
+            first_term=first_term,
+            corners=sides @ np.transpose([slopes.strides_of(shape[:-1]), in_window]),
+        )

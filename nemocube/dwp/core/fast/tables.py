@@ -1,0 +1,134 @@
+"""A grid's values laid out for a compiled kernel, and the calls of it. Importing this imports numba."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....array_types import Bools, Floats
+from ....parallel.threads import run_all, slices
+from ...weights import Axis, Order
+from ..numpy_kernel import to_space
+from ..query import Query
+from . import by_cell, by_point, cell_weights, tiles
+from .hole_plan import Holes, Plan
+from .locating import cubics_of, geometry_of
+
+_POINTS_IN_CACHE = 1 << 15
+_POINT_BLOCK = 1 << 19  # points that are sorted together
+_MANY_COLUMNS = 64
+
+# (coordinates, flat results) -> what was met, for one point. Only one thread at a time may call it.
+OnePoint = Callable[[Floats, Floats], int]
+
+
+def _blocks(count: int, most: int, threads: int) -> list[slice]:
+    """Equal blocks of at most so many points, as many for each thread."""
+    each = math.ceil(count / (threads * most))
+    return slices(count, math.ceil(count / (threads * each)))
+
+
+def _any_of(met: list[int]) -> int:
+    return int(np.bitwise_or.reduce(met))
+
+
+class PointTable:
+    """(*nodes, column) values for `point_by_point`. A result is NaN if its cell lacks any corner."""
+
+    def __init__(self, axes: tuple[Axis, ...], values: Floats, log: Bools, method: str, holes: bool) -> None:
+        self.method = method
+        self.table = by_point.lay_out(axes, to_space(values, log), method, holes)
+
+    def _call(self, axes: tuple[Axis, ...], orders: Sequence[Order]) -> Callable[..., int]:
+        cubics = cubics_of(axes, tuple(orders), self.method, self.table.per_node == 2)
+        room = by_point.room_for(len(axes), len(orders))
+        return partial(by_point.point_by_point.compiled, geometry_of(axes), self.table, cubics, room)
+
+    def contract(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int) -> int:
+        """Fill the arrays that `numpy_kernel.contract` returns. Returns what was met."""
+        _, count, width = out.shape
+        met = []
+
+        def block(whole: slice) -> None:
+            call = self._call(query.axes, query.orders)
+            for part in slices(whole.stop, _POINTS_IN_CACHE, whole.start):
+                coords = np.concatenate([x[part] for x in query.points])
+                own = out.reshape(-1)[part.start * width :]
+                met.append(call(on_nodes[part], (count * width, width), coords, own))
+
+        run_all(block, _blocks(count, count, threads), threads)
+        return _any_of(met)
+
+    def one_point(self, axes: tuple[Axis, ...], orders: Sequence[Order], width: int) -> OnePoint:
+        return partial(self._call(axes, orders), np.empty(1, np.uint8), (width, width))
+
+
+class CellTable:
+    """A range of the columns of contiguous (*nodes, column) values, for `cell_by_cell`."""
+
+    def __init__(
+        self, axes: tuple[Axis, ...], values: Floats, log: Bools, method: str, columns: slice, threads: int
+    ) -> None:
+        self.method = method
+        self.columns = columns
+        laid_out = tiles.lay_out(values.reshape(-1, len(log)), columns.start, log[columns], threads)
+        self.table = laid_out.table
+        self.holes = Holes(axes, values[..., columns], log[columns], laid_out, method)
+
+    def contract(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int, keep: bool) -> int:
+        """Fill its columns of the arrays that `numpy_kernel.contract` returns. Returns what was met."""
+        shape = self.holes.cells.shape[:-1]
+        needs_most_cells = keep or out.shape[1] > math.prod(shape)
+        if needs_most_cells and (plan := self.holes.for_all_cells) is not None:
+            return self._run(plan, query, out, on_nodes, threads)
+        used = np.zeros(shape, bool)
+        cells = np.zeros(out.shape[1], np.intp)
+        if self.holes.cells.any():
+            places = [axis.locate(x)[0] for axis, x in zip(query.axes, query.points, strict=True)]
+            cells = np.ravel_multi_index(places, shape)
+            used.flat[cells] = True
+        if (plan := self.holes.plan(used)) is not None:
+            return self._run(plan, query, out, on_nodes, threads)
+        # The plan would be too large. Take half of the cells at a time.
+        first_half = cells < np.median(np.flatnonzero(used))
+        met = []
+        for rows in np.flatnonzero(first_half), np.flatnonzero(~first_half):
+            some, counts = out.take(rows, axis=1), on_nodes[rows]
+            met.append(self.contract(query.of(rows), some, counts, threads, keep))
+            out[:, rows], on_nodes[rows] = some, counts
+        return _any_of(met)
+
+    def _run(self, plan: Plan, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int) -> int:
+        orders, count, width = out.shape
+        rule = cell_weights.rule_of(query.axes, tuple(query.orders), self.method)
+        # With many columns, a cell's points save each other work, so threads share a block by cell.
+        shares = threads if width > _MANY_COLUMNS else 1
+        blocks = _blocks(count, _POINT_BLOCK, threads // shares)
+        met = []
+
+        def work(task: tuple[slice, int]) -> None:
+            part, share = task
+            room = cell_weights.room_for(len(query.axes), orders, part.stop - part.start)
+            job = by_cell.Job(count * width, width, query.holes_as_zero, share, shares)
+            coords = np.concatenate([x[part] for x in query.points])
+            own = out.reshape(-1)[part.start * width + self.columns.start :]
+            met.append(
+                by_cell.cell_by_cell.compiled(rule, self.table, plan, *room, job, on_nodes[part], coords, own)
+            )
+
+        run_all(work, [(part, share) for part in blocks for share in range(shares)], threads)
+        return _any_of(met)
+
+    def one_point(self, axes: tuple[Axis, ...], orders: Sequence[Order], width: int) -> OnePoint | None:
+        """None if the plan for all cells would be too large."""
+        if (plan := self.holes.for_all_cells) is None:
+            return None
+        rule = cell_weights.rule_of(axes, tuple(orders), self.method)
+        room = cell_weights.room_for(len(axes), len(orders), 1)
+        job = by_cell.Job(width, width, False, 0, 1)
+        return partial(
+            by_cell.cell_by_cell.compiled, rule, self.table, plan, *room, job, np.empty(1, np.uint8)
+        )
