@@ -1,9 +1,11 @@
 """A table of stars on its way through a command: its columns, its rows in batches, and the results."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import click
@@ -62,6 +64,7 @@ class StarFile:
         self.sources: dict[str, _Source] = {}
         self.rv = DEFAULT_RV
         self.remedies: Counter[str] = Counter()  # how many stars each would help
+        self.prints_rows = False
         self.sentinels = 0  # how many cells were taken as missing
         self.spoilt = 0  # how many stars were lost to a bad cell
 
@@ -130,8 +133,11 @@ class StarFile:
         self, description: str, size: int, new_columns: int = 0, quiet: bool = False
     ) -> Iterator[StarTable]:
         size = max(1, min(size, BATCH_ROWS, _BATCH_CELLS // (len(self.table.names) + new_columns)))
+        batches = self.table.batches(size, quiet)
+        if self.prints_rows:  # a bar would mix with the rows on the screen, also behind `| head`
+            yield from batches if sys.stdout.isatty() else islice(batches, 1)
         with progress.bar(description) as update:
-            for rows in self.table.batches(size, quiet):
+            for rows in batches:
                 yield rows
                 done = f"{description}: {rows.start + len(rows):,} stars"
                 update(description=done, completed=self.table.share_read, total=1)
@@ -272,6 +278,7 @@ class Results:
     ) -> None:
         self._stars = stars
         self._output = output
+        stars.prints_rows = output is None
         self._is_synthetic = schema.SYNTHETIC in cube.attrs
         self._writing = write.writing(
             output, overwrite, [*origin(cube, store), stars.columns_used(), *comments]

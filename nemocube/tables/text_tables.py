@@ -23,6 +23,9 @@ _LONGEST_LINE = 2**24
 _MOST_LINES_IN_CELL = 50
 _SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 _UNITS_COMMENT = "# Units: "
+# Marks of a row of types or of column numbers.
+_TYPES = re.compile(r"(?i:char|str|int|float|double|real)|\(\d+\)|^\d*[NS]\t")
+_NEEDS_CONVERSION = re.compile(r"kK|mmag|kpc|log\W?K|\bm[/ .]s|cm[/ .]?s(?![-+^2])")
 
 
 def _from_code_page(byte: re.Match[str]) -> str:
@@ -108,12 +111,11 @@ class TextTable:
                     continue
                 return
             self.first_row = index + 1
-            is_types = re.search(r"(?i:char|str|int|float|double|real)|\(\d+\)|^\d*[NS]\t", line)
-            if not is_types and self.width <= len(cells) <= len(self.names):
+            if _TYPES.search(line) or not "".join(cells).strip():
+                continue
+            if self.width <= len(cells) <= len(self.names):
                 self.units = [cell.strip() for cell in cells] + [""] * (len(self.names) - len(cells))
-            elif not is_types and (
-                odd := re.search(r"kK|mmag|log|(?<![kc])m[/ .]?s|cm[/ .]?s(?![-^2])", line)
-            ):
+            elif odd := _NEEDS_CONVERSION.search(line):
                 raise Damaged(f"it is not clear which column is in {odd[0]}; give a unit for each", index + 1)
 
     def _rows(self, lines: Iterable[str], quiet: bool) -> Iterator[Row]:

@@ -67,6 +67,7 @@ LAYOUTS = {
     "a comment that lists parameters": "# Teff logg mh vmicro\nid Teff logg FeH\n" + ROWS,
     "commented units": "# id Teff logg FeH\n# - K cgs dex\n" + ROWS,
     "fewer units than columns": "id Teff logg FeH\n K cgs dex\n" + ROWS,
+    "an empty row below the units": "Teff,logg,FeH\nkK,,\n,,\n5.777,4.44,0\n5.26,4.31,-0.21\n6.25,3.96,-0.05",
     "numbered columns": "id Teff logg FeH\n(1) (2) (3) (4)\n" + ROWS,
     "blanks in headings": "# id T_eff (K) log g (cm s-2) [Fe/H] [dex]\n" + ROWS,
     "keys and values above": "Epoch,2000\nObserver,me\n\nid,Teff,logg,FeH\n" + ROWS.replace(" ", ","),
