@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from ..array_types import Floats
-from ..errors import FormatError, InputError, warn
+from ..errors import FormatError, InputError, OutOfGridError, warn
 from ..tables.star_table import TableFile
 from ..tables.wanted import parameter
 from . import star_options
@@ -159,6 +159,12 @@ def write_models(
                 files = np.where(usable, np.array(file_names.of(batch), object), "")
                 for row in np.flatnonzero(usable):
                     own = how | {"vmicro": None if np.isnan(vmicro[row]) else float(vmicro[row])}
-                    write_model(result.isel({STAR: row}), draft / files[row], **own)
-                results.write(batch, columns | {"file": files}, usable)
+                    try:
+                        write_model(result.isel({STAR: row}), draft / files[row], **own)
+                    except (InputError, OutOfGridError) as error:
+                        if bounds != "extrapolate":  # only far beyond the grid is one star to blame
+                            raise
+                        batch.note(np.arange(len(batch)) == row, f"no model: {error}", str(error))
+                        files[row] = ""
+                results.write(batch, columns | {"file": files}, files != "")
     results.announce(str(Path(output, LISTING)))

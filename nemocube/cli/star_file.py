@@ -64,6 +64,7 @@ class StarFile:
         self.sources: dict[str, _Source] = {}
         self.rv = DEFAULT_RV
         self.remedies: Counter[str] = Counter()  # how many stars each would help
+        self.passed_over: list[str] = []  # headings like those of parameters and photometry
         self.prints_rows = False
         self.sentinels = 0  # how many cells were taken as missing
         self.spoilt = 0  # how many stars were lost to a bad cell
@@ -89,11 +90,12 @@ class StarFile:
                 self.sources[f"{name}_error"] = _Source(one, error, is_error=True)
         _say(self.columns_used())
         unused = self._unused()
+        self.passed_over = [heading for heading in unused if headings.looks_like_data(heading)]
         for heading in list(unused):
             if meant := matching.near_miss(heading, wanted):
                 unused.remove(heading)
                 _say(
-                    f"Note: the column {heading} is not used. "
+                    f"Warning: the column {heading} is not used. "
                     f"If it means {meant}, pass --column '{meant}={heading}'."
                 )
         if unused:
@@ -280,9 +282,10 @@ class Results:
         self._output = output
         stars.prints_rows = output is None
         self._is_synthetic = schema.SYNTHETIC in cube.attrs
-        self._writing = write.writing(
-            output, overwrite, [*origin(cube, store), stars.columns_used(), *comments]
-        )
+        lines = [*origin(cube, store), stars.columns_used()]
+        if stars.passed_over:
+            lines.append(f"Columns not used: {', '.join(stars.passed_over)}")
+        self._writing = write.writing(output, overwrite, [*lines, *comments])
         self._count = 0
         self._answered = 0
 

@@ -14,12 +14,15 @@ _EMPTY |= {"-nan", "<na>", "\\n", "\\nodata", "nodata", "indef", "~", ".", "mask
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 # A number with a thousands separator, such as 5,777 or 5 777.5.
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,. '])\d{3}(?:(?!\1)[.,]\d+)?", re.ASCII)
+_TO_ASCII = PLAIN | {
+    wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)
+}  # with the digits of East Asian text
 # 9, 9.9, 9.99, 99, 99.9, 99.99 and so on, which catalogues write for a missing value.
 _NINES = np.array(sorted(float("9" * whole + "." + "9" * part) for whole in range(1, 7) for part in range(7)))
 
 
 def _plain(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(PLAIN)).strip()
+    return (cell if cell.isascii() else cell.translate(_TO_ASCII)).strip()
 
 
 def is_number(cell: str) -> bool:

@@ -198,6 +198,13 @@ def test_each_model_has_its_stars_microturbulence(option, expected):
     assert programs.moog(Path("out/Sun.mod").read_text()).layers.size
 
 
+def test_a_star_too_far_out_for_a_file_costs_only_itself():
+    Path("stars.csv").write_text("teff,logg,mh\n5000,4,0.1\n5000,4,3\n")
+    run("interp models.nc --stars stars.csv --bounds extrapolate -o out")
+    rows = table(Path("out/stars.csv").read_text())
+    assert rows.file.notna().tolist() == [True, False] and "no model" in rows.note[1]
+
+
 def test_names_are_safe_and_never_collide():
     names = ["HD 1", "hd 1", "HD/1", "../../up", "", "NUL", "\u03b1 Cen", "star5"]
     pd.DataFrame({"id": names, "teff": 5000}).to_csv("stars.csv", index=False)
