@@ -158,7 +158,9 @@ def write_models(
                 usable &= has_values
                 files = np.where(usable, np.array(file_names.of(batch), object), "")
                 for row in np.flatnonzero(usable):
-                    own = how | {"vmicro": None if np.isnan(vmicro[row]) else float(vmicro[row])}
+                    own: dict[str, Any] = how | {
+                        "vmicro": None if np.isnan(vmicro[row]) else float(vmicro[row])
+                    }
                     try:
                         write_model(result.isel({STAR: row}), draft / files[row], **own)
                     except (InputError, OutOfGridError) as error:

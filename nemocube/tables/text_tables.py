@@ -124,7 +124,7 @@ class TextTable:
         split = self.layout.split
         numbered = islice(enumerate(lines, 1), self.first_row, None)
         put_back: deque[tuple[int, str]] = deque()
-        commented = []
+        commented: list[int] = []
         while entry := (put_back.popleft() if put_back else next(numbered, None)):
             number, line = entry
             cells = split(line)
