@@ -19,6 +19,7 @@ nav:
       - real-colors.md
       - photometry.md
       - fit.md
+      - tables.md
       - mode-identification.md
       - cluster.md
       - publish.md
