@@ -171,6 +171,9 @@ UNPHYSICAL = "unphysical"
 # Attribute of synthetic data, on the dataset and on each variable. Its value says what the data are.
 SYNTHETIC = "synthetic"
 
+# What a star's size and distance may be given as, with the units of plain numbers.
+STAR_UNITS = {"radius": "solRad", "luminosity": "solLum", "distance": "pc", "parallax": "mas"}
+
 LIGHT_SPEED = 2.99792458e17  # nm / s
 STEFAN_BOLTZMANN = 5.670374419e-5  # erg / (s cm2 K4), CODATA 2018
 

@@ -13,14 +13,15 @@ from ..colors.listing import systems_table
 from ..errors import InputError
 from ..store.open import open_grid
 from ..tables.wanted import parameter
-from . import axis_options, options, photometry, star_options, terminal
-from .star_file import Results
+from . import apparent, axis_options, options, photometry, star_options, terminal
+from .star_file import Batch, Results
 
 
 @click.command("colors", cls=axis_options.CommandWithAxes)
 @click.argument("store", required=False)
 @star_options.parameter_options
 @photometry.colour_options
+@photometry.color_option
 @click.option(
     "--ebv",
     metavar="E[,E...]",
@@ -28,9 +29,11 @@ from .star_file import Results
 )
 @click.option(
     "--magnitudes",
-    type=click.Choice(["own", "vega", "ab", "st", "instrumental"]),
-    help="Add surface magnitudes and bolometric corrections on this scale; own is each system's.",
+    type=click.Choice(["own", "tied", "vega", "ab", "st", "instrumental"]),
+    help="Add magnitudes and bolometric corrections on this scale. own is each system's; tied is the same, "
+    "with U, u and the like formed from V and the indices. They are at the surface, unless --apparent.",
 )
+@apparent.apparent_options
 @click.option("--errors", is_flag=True, help="Add each value's estimated interpolation error.")
 @click.option(
     "-o", "--output", metavar="PATH", help="A table for stars, or a .zarr or .nc store for the whole grid."
@@ -44,6 +47,7 @@ def command(
     column: tuple[str, ...],
     bounds: str | None,
     systems: tuple[str, ...],
+    color: tuple[str, ...],
     ebv: str | None,
     errors: bool,
     output: str | None,
@@ -52,6 +56,8 @@ def command(
     **how: Any,
 ) -> None:
     """Colour indices of one star, a table of stars, or the whole grid in STORE.
+
+    With a size and a distance, also their apparent magnitudes.
 
     Give any further axis of STORE as --NAME VALUE, such as --alpha 0.2, or as a column of the table.
     Without STORE, list the photometric systems.
@@ -74,19 +80,28 @@ def command(
             "Give either stars (--teff and so on, or --stars) for a table, with at most one --ebv, "
             "or -o with a .zarr or .nc store for the colours of the whole grid."
         )
+    sizes = {name: how.pop(name) for name in apparent.OPTIONS}
+    placement = None
+    if how.pop("apparent") or options.typed(*sizes):
+        if whole:
+            options.refuse(["apparent", *sizes], "is for stars, not for the whole grid. Give stars.")
+        placement = apparent.Placement(sizes, stars)
     cube = open_grid(store, subgrid=subgrid)
     given |= axis_options.further_axes(cube)
     reddening: Any = values[0] if len(values) == 1 else values or None
     if stars is not None:
         names = [axis for axis in star_options.axes_to_read(cube, given) if axis != "ebv"]
-        stars.match([parameter(name) for name in names + ["ebv"] * (not values)], photometry.rv_of(cube, how))
+        wanted = [parameter(name) for name in names + ["ebv"] * (not values)]
+        stars.match(wanted + (placement.wanted if placement else []), photometry.rv_of(cube, how))
         if "ebv" in stars.found and "ebv" not in cube.dims:
             reddening = photometry.ebv_nodes(stars.span("ebv"))
-    colours = photometry.colour_cube(
-        cube, photometry.system_names(systems), ebv=_to_redden(cube, reddening), **how
-    )
-    if how["magnitudes"] and "magnitude" not in colours:
-        raise InputError("This store has neither magnitudes nor fluxes. Leave out --magnitudes.")
+    with_magnitudes = options.typed("magnitudes", "apparent", *sizes)
+    if placement and not how["magnitudes"]:
+        how["magnitudes"] = photometry.observers_scale(cube, how)
+    named, asked = photometry.system_names(systems), photometry.system_names(color)
+    colours = photometry.with_colors(cube, named, asked, ebv=_to_redden(cube, reddening), **how)[0]
+    if with_magnitudes and "magnitude" not in colours:
+        raise InputError(f"This store has neither magnitudes nor fluxes. Leave out {with_magnitudes[0]}.")
     if whole:
         _save(colours, cube, str(output), overwrite)
         return
@@ -94,25 +109,32 @@ def command(
         given["ebv"] = values[0]
         if "ebv" not in colours.dims:  # as an axis, it shows in the table
             colours = colours.drop_vars("ebv", errors="ignore").expand_dims(ebv=values)
-    if not how["magnitudes"] and colours.sizes.get("color"):
+    if not with_magnitudes and colours.sizes.get("color"):
         colours = colours.drop_dims("band", errors="ignore")
     shared = star_options.shared_values(colours, given, stars)
     comments = photometry.remarks(colours)
+    if "magnitude" in colours:
+        comments.append(placement.comment if placement else "Magnitudes are those at the star's surface")
+    stated = shared | (placement.shared if placement else {})
     if stars is None:
         with progress.computing("Synthesising"):
-            columns, result = _columns(colours, shared, bounds or "raise", errors)
+            columns, result = _columns(colours, shared, bounds or "raise", errors, placement)
         columns["note"] = star_options.note_of_one(colours, shared, result, bounds)
-        star_options.write_table(None, shared | columns, colours, output, overwrite, comments, store)
+        star_options.write_table(None, stated | columns, colours, output, overwrite, comments, store)
         return
     width = (colours.sizes.get("color", 0) + 2 * colours.sizes.get("band", 0)) * (1 + errors)
     with Results(stars, colours, store, output, overwrite, comments) as results:
         for batch in stars.batches("Synthesising", new_columns=width):
             colours = star_options.loaded_for(batch, colours)
             where, usable = star_options.place(colours, shared, batch, bounds)
-            columns, result = _columns(colours, where, star_options.interp_bounds(bounds), errors)
+            columns, result = _columns(
+                colours, where, star_options.interp_bounds(bounds), errors, placement, batch
+            )
             for text, marked in star_options.marks(result).items():
                 batch.note(marked & usable, text)
-            results.write(batch, shared | columns, usable)
+            if placement:
+                usable = placement.note_gaps(result, batch, usable)
+            results.write(batch, stated | columns, usable)
 
 
 def _to_redden(cube: xr.Dataset, reddening: Any) -> Any:
@@ -146,13 +168,22 @@ def _save(colours: xr.Dataset, cube: xr.Dataset, output: str, overwrite: bool) -
 
 
 def _columns(
-    colours: xr.Dataset, where: Mapping[str, Any], bounds: Any, errors: bool
+    colours: xr.Dataset,
+    where: Mapping[str, Any],
+    bounds: Any,
+    errors: bool,
+    placement: apparent.Placement | None,
+    batch: Batch | None = None,
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """The table's columns at these stars, and the interpolated cube that they come from."""
     results = [colours.dwp.interp(where, bounds=bounds)]
     if errors:
         results.append(colours.dwp.error(where, bounds=bounds))
     results = list(dask.compute(*results))
+    if placement:
+        results[0] = placement.apply(results[0], batch)
+        if errors and "color" in results[0].dims:
+            results[1] = results[1].sel(color=results[0].color.values)
     columns: dict[str, Any] = {}
     for name, kind in (("color_index", ""), ("magnitude", ""), ("bolometric_correction", "_bc")):
         for result, ending in zip(results, ("", "_error"), strict=False):

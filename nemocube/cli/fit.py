@@ -31,6 +31,7 @@ _CHUNKS_IN_BATCH = 8
 )
 @options.column
 @photometry.colour_options
+@photometry.color_option
 @click.option(
     "--sigma", type=float, help="The error of indices that have no error of their own in the table."
 )
@@ -56,6 +57,7 @@ def command(
     path: str,
     column: tuple[str, ...],
     systems: tuple[str, ...],
+    color: tuple[str, ...],
     sigma: float | None,
     fix: tuple[str, ...],
     prior: tuple[str, ...],
@@ -68,7 +70,8 @@ def command(
     """Fit the colours of STORE to a table of stars.
 
     Head the columns like uvby:b-y, or like b-y with --system. An index's error is read from a column such
-    as b-y_error or e_b-y. Empty cells are left out of that star's fit.
+    as b-y_error or e_b-y. Empty cells are left out of that star's fit. Name a colour across two systems, such
+    as G-Ks, with --color.
     """
     star_options.check_free(output, overwrite)
     if sigma is not None and not sigma > 0:
@@ -77,11 +80,16 @@ def command(
     constraints = Constraints(stars, fix, prior)
     cube = open_grid(store, subgrid=subgrid)
     named = photometry.system_names(systems)
-    labels = _labels(cube, named, how)
+    asked = photometry.system_names(color)
+    labels, of_asked = _labels(cube, named, asked, how)
     # Beside columns that name their system, a bare B-V is used only if --system asks for it.
     bare = bool(named or column) or set(labels).isdisjoint(stars.table.names)
-    stars.match([*wanted.photometry(labels, bare=bare), *constraints.wanted], photometry.rv_of(cube, how))
+    indices = wanted.photometry([label for label in labels if label not in of_asked], bare=bare)
+    indices += wanted.photometry(of_asked, of_asked, bare=False)
+    stars.match([*indices, *constraints.wanted], photometry.rv_of(cube, how))
     constraints.check()
+    if absent := [label for label in of_asked if label not in stars.found]:
+        raise stars.lacks(of_asked[absent[0]][0], f"Choose one with --column '{absent[0]}=HEADING'.")
     seen = [label for label in labels if label in stars.found]
     if not seen:
         raise InputError(
@@ -93,7 +101,7 @@ def command(
             f"{bare_values[0]} has no error. Pass --sigma, or choose a column of errors with "
             f"--column '{bare_values[0]}_error=HEADING'."
         )
-    colours = photometry.colour_cube(cube, named, ebv=constraints.reddening(cube, max_ebv), **how)
+    colours = photometry.with_colors(cube, named, asked, ebv=constraints.reddening(cube, max_ebv), **how)[0]
     colours = colours.sel(color=seen).drop_dims("band", errors="ignore")
     with progress.computing("Synthesising"):
         colours = colours.compute()
@@ -112,6 +120,8 @@ def command(
         warn(
             f"{', '.join(fitted)} cannot determine {', '.join(free)}. Add indices, or pass --fix or --prior."
         )
+    if "ebv" in free and max_ebv is None and "ebv" not in constraints.priors:
+        click.echo("Note: E(B-V) is fitted too. For stars without reddening, pass --fix ebv=0.", err=True)
     comments = [f"Fitted {', '.join(free)} to {', '.join(fitted)}", *left_out, *constraints.comments]
     comments += [f"--{name} {value:g}" for name, value in (("sigma", sigma), ("max-ebv", max_ebv)) if value]
     with Results(
@@ -127,19 +137,26 @@ def command(
             results.write(batch, columns, np.isfinite(result.chi2.values))
 
 
-def _labels(cube: xr.Dataset, systems: list[str], how: dict[str, Any]) -> list[str]:
-    """The indices that can be fitted. No flux is read to find them."""
+def _labels(
+    cube: xr.Dataset, systems: list[str], asked: list[str], how: dict[str, Any]
+) -> tuple[list[str], dict[str, list[str]]]:
+    """The indices that can be fitted, and by label the names of those `asked` for. No flux is read."""
+    from ..colors.indices import systems_named
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NemocubeWarning)  # they come again with the colours themselves
         if "flux" in cube or "color_index" not in cube:
-            colours = cube.colors.synthesize(systems or None, zero_point="none")
+            every = systems or systems_named(asked) or None
+            cube = cube.colors.synthesize(every, zero_point="none")
+            colours, labels = photometry.add_colors(cube, asked, bool(systems))
         else:
-            colours = photometry.colour_cube(cube, systems, **how)
+            colours, labels = photometry.with_colors(cube, systems, asked, **how)
     if not colours.sizes.get("color"):
         raise InputError(
             f"{', '.join(systems) or 'The store'} has no colour index to fit. Choose another --system."
         )
-    return [str(label) for label in colours.color.values]
+    names = {label: [name] for label, name in zip(labels, asked, strict=True)}
+    return [str(label) for label in colours.color.values], names
 
 
 def _up_to(colours: xr.Dataset, max_ebv: float) -> xr.Dataset:

@@ -40,6 +40,15 @@ def colour_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
+color_option = click.option(
+    "--color",
+    multiple=True,
+    metavar="NAME",
+    help="An index or any two bands, such as G-Ks, among those of --system if that is given. Repeat it or "
+    "use commas.",
+)
+
+
 def system_names(systems: Sequence[str]) -> list[str]:
     return [name.strip() for text in systems for name in text.split(",") if name.strip()]
 
@@ -81,6 +90,8 @@ def _check_stored_law(cube: xr.Dataset, how: Mapping[str, Any]) -> None:
 
 def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Dataset:
     """Colours synthesised from the store's fluxes, or else those that it holds."""
+    from ..colors.tied import TIED
+
     if how.get("magnitudes") == "own":
         how["magnitudes"] = None
     _check_stored_law(cube, how)
@@ -88,13 +99,18 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
         options.refuse(
             ["law", "rv"], "changes nothing, since nothing is reddened. Give an E(B-V), or leave it out."
         )
-    if "flux" in cube or "color_index" not in cube:
+    if _needs_synthesis(cube):
         return cube.colors.synthesize(list(systems) or None, **how)
-    if (
-        (how.get("ebv") is not None and "ebv" not in cube.dims)
-        or how["zero_point"] != "stored"
-        or how.get("magnitudes")
+    if how.get("magnitudes") == "tied" and any(
+        TIED in str(s) for s in np.ravel(cube.get("band_zero_point", ()))
     ):
+        how["magnitudes"] = None
+    if how.get("magnitudes"):
+        raise InputError(
+            f"This store has no fluxes, so its magnitudes cannot be put on the scale {how['magnitudes']}. "
+            "Pass --magnitudes own for those that it holds, or use a store of fluxes."
+        )
+    if (how.get("ebv") is not None and "ebv" not in cube.dims) or how["zero_point"] != "stored":
         raise InputError(
             "This store has colours but no fluxes, so they cannot be reddened or tied anew. "
             "Use a store of fluxes, or pass --ebv 0 to ignore a table's E(B-V)."
@@ -111,26 +127,81 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
             if not status.is_flag(n, cube.variables[n], cube) and {"color", "band"}.isdisjoint(cube[n].dims)
         ]
     )
-    for dim in {"color", "band"} & set(cube.dims) if systems else ():
-        own = [str(label).partition(":")[0] for label in cube[dim].values]
-        if dim == "color" and (lacking := set(systems) - set(own)):
-            raise InputError(
-                f"This store has no colours of {min(lacking)}, nor fluxes. "
-                f"It has {', '.join(dict.fromkeys(own))}."
-            )
-        cube = cube.isel({dim: np.isin(own, systems)})
-    return cube
+    return _select(cube, systems) if systems else cube
+
+
+def _needs_synthesis(cube: xr.Dataset) -> bool:
+    return "flux" in cube or "color_index" not in cube
+
+
+def _select(colours: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    """The stored colours and magnitudes of some systems, or of single bands such as gaiadr3-G."""
+    from ..colors import indices
+
+    labels = {dim: list(map(str, colours[dim].values)) for dim in ("color", "band") if dim in colours.dims}
+    every = [label for own in labels.values() for label in own]
+    kept = set()
+    for name in names:
+        found = {label for label in every if indices.system_of(label).lower() == name.lower()}
+        found |= {label for label in labels.get("band", ()) if name in (label, label.replace(":", "-"))}
+        if not found:
+            systems = dict.fromkeys(map(indices.system_of, every))
+            raise InputError(f"This store has no colours of {name}, nor fluxes. It has {', '.join(systems)}.")
+        kept |= found
+    return colours.isel({dim: np.isin(own, list(kept)) for dim, own in labels.items()})
+
+
+def observers_scale(cube: xr.Dataset, how: Mapping[str, Any]) -> str:
+    """The value of --magnitudes for magnitudes that are to be compared with observations."""
+    return "tied" if _needs_synthesis(cube) and how["zero_point"] == "stored" else "own"
+
+
+def with_colors(
+    cube: xr.Dataset, systems: Sequence[str], names: Sequence[str], **how: Any
+) -> tuple[xr.Dataset, list[str]]:
+    """As `colour_cube`, with the colours of --color, whose labels are returned too."""
+    from ..colors import indices
+
+    if names:
+        how["magnitudes"] = how.get("magnitudes") or observers_scale(cube, how)
+    implied = indices.systems_named(names) if _needs_synthesis(cube) else []
+    return add_colors(colour_cube(cube, systems or implied, **how), names, keep_others=bool(systems))
+
+
+def add_colors(colours: xr.Dataset, names: Sequence[str], keep_others: bool) -> tuple[xr.Dataset, list[str]]:
+    """The cube with the colours of these names, and their labels. Other colours and bands may be dropped."""
+    from ..colors import indices
+
+    if not names:
+        return colours, []
+    colors, bands = indices.labels_of(colours)
+    try:
+        found = [indices.find_color(name, colors, bands) for name in names]
+    except InputError as error:
+        raise InputError(
+            f"--color: {error} If --system is given, it must name every system needed."
+        ) from None
+    labels = [label for label, _ in found]
+    every = colours.colors.index([*colors, *labels] if keep_others else labels)
+    if not keep_others and bands:
+        used = {band for _, pair in found for band in pair}
+        whole = {indices.system_of(label) for label, pair in found if not pair}
+        colours = colours.sel(band=[b for b in bands if b in used or indices.system_of(b) in whole])
+    return colours.drop_dims("color").assign(color_index=every), labels
 
 
 def _scales(colours: xr.Dataset) -> list[str]:
     """A line for each scale that magnitudes, or plain differences of them, are on."""
+    from ..colors.tied import TIED
+
     labels: dict[str, list[str]] = {}
     for dim in ("band", "color"):
         if f"{dim}_zero_point" not in colours.coords:
             continue
         for label, scale in zip(colours[dim].values, colours[f"{dim}_zero_point"].values, strict=True):
             if str(scale).startswith(("Vega =", "Vega (", "AB", "ST", "instrumental")):
-                labels.setdefault(str(scale), []).append(str(label))
+                parts = dict.fromkeys(part.partition(TIED)[0] for part in str(scale).split("; "))
+                labels.setdefault("; ".join(parts), []).append(str(label))
     return [f"On the scale {scale}: {' '.join(own)}" for scale, own in labels.items()]
 
 

@@ -93,13 +93,15 @@ def axes_to_read(cube: xr.Dataset, given: Mapping[str, float | None]) -> list[st
 def shared_values(
     cube: xr.Dataset, given: Mapping[str, float | None], stars: StarFile | None
 ) -> dict[str, float]:
-    """The values that all stars share: the options, and the node of any lone axis that has no column."""
+    """The values that all stars share: the options, and without a column a lone node or no reddening."""
     shared = {axis: value for axis, value in given.items() if value is not None}
     for axis in axes_to_read(cube, given):
         if stars is not None and axis in stars.found:
             continue
         if cube.sizes[axis] == 1:
             shared[axis] = cube[axis].item()
+        elif axis == "ebv" and 0 in cube[axis]:
+            shared[axis] = 0.0
         elif stars is not None:
             raise stars.lacks(
                 axis, f"Choose one with --column {axis}=HEADING, or give all stars one value with --{axis}."

@@ -11,14 +11,13 @@ from .. import schema, status
 from ..array_types import Floats
 from ..dwp.stars import STAR, as_labelled, is_column
 from ..errors import InputError
+from ..schema import STAR_UNITS
 from .indices import as_photometry
 from .metadata import NOT_A_COLOUR, labelled
 
 # The IAU's values: Resolution B2 of 2015 for the parsec, and B3 for the Sun.
 PARSEC_IN_SOLAR_RADII = 648_000 / np.pi * 149_597_870.7 / 695_700
 SOLAR_TEFF = 5772.0
-# What a star's size and distance may be given as, with the units of plain numbers.
-UNITS = {"radius": "solRad", "luminosity": "solLum", "distance": "pc", "parallax": "mas"}
 _HINTS = {
     "luminosity": " It is in solar units, not their logarithm.",
     "parallax": " Give a distance instead.",
@@ -45,7 +44,7 @@ def _one_of(given: Mapping[str, Any], first: str, second: str, remedy: str = "")
     names = [name for name in (first, second) if given[name] is not None]
     if len(names) != 1:
         raise InputError(
-            f"Give either the {first}, in {UNITS[first]}, or the {second}, in {UNITS[second]}"
+            f"Give either the {first}, in {STAR_UNITS[first]}, or the {second}, in {STAR_UNITS[second]}"
             + (", not both." if names else f".{remedy}")
         )
     return names[0]
@@ -83,7 +82,7 @@ def _checked(values: Floats, name: str, bounds: str) -> Floats:
         value = values[wrong].flat[0]
         remedy = _HINTS.get(name, "") if value <= 0 else " Pass other units as an astropy Quantity."
         raise InputError(
-            f'No star has {name}={value:g} {UNITS[name]}.{remedy} Pass bounds="nan" to skip such stars.'
+            f'No star has {name}={value:g} {STAR_UNITS[name]}.{remedy} Pass bounds="nan" to skip such stars.'
         )
     return np.where(wrong, np.nan, values)
 
@@ -124,14 +123,16 @@ def apparent(
     given: Mapping[str, Any],
     bounds: str,
 ) -> xr.Dataset:
-    """The work behind `.colors.apparent`. `given` has a value, or None, for each key of UNITS."""
+    """The work behind `.colors.apparent`. `given` has a value, or None, for each key of STAR_UNITS."""
     cube = _surface_magnitudes(source)
     size = _one_of(given, "radius", "luminosity")
     remoteness = _one_of(given, "distance", "parallax", " For absolute magnitudes, pass distance=10.")
     parameters = _with_defaults(cube, parameters)
     units = {name: cube[name].attrs.get("units") if name in cube.coords else None for name in parameters}
     units["ebv"] = units.get("ebv") or "mag"
-    stars = _as_stars({**parameters, size: given[size], remoteness: given[remoteness]}, {**units, **UNITS})
+    stars = _as_stars(
+        {**parameters, size: given[size], remoteness: given[remoteness]}, {**units, **STAR_UNITS}
+    )
     if "ebv" in stars and "ebv" not in cube.coords:
         _check_no_dust(stars.pop("ebv"))
     own = {name: stars.pop(name) for name in (size, remoteness)}
@@ -158,6 +159,6 @@ def apparent(
         k: v.variable for star in own.values() for k, v in star.coords.items() if k not in result.variables
     }
     for name, value in {"radius": radius, "luminosity": luminosity, "distance": distance}.items():
-        coords[name] = xr.Variable(value.dims, value.data, {"long_name": name, "units": UNITS[name]})
+        coords[name] = xr.Variable(value.dims, value.data, {"long_name": name, "units": STAR_UNITS[name]})
     history = f"apparent magnitudes, from the {size} and the {remoteness}"
     return result.assign_coords(coords).assign_attrs(schema.with_history(result.attrs, history))

@@ -23,8 +23,18 @@ USUAL_BANDS = {
 }
 
 
-def _system(label: str) -> str:
+def system_of(label: str) -> str:
     return label.partition(":")[0]
+
+
+def systems_named(colors: Sequence[str]) -> list[str]:
+    """The systems that the names of colours state or imply.
+
+    >>> systems_named(["G-Ks", "sdss2010:g-r"])
+    ['gaiadr3', 'twomass', 'sdss2010']
+    """
+    bands = [USUAL_BANDS.get(part.strip(), part.strip()) for name in colors for part in name.split("-")]
+    return list(dict.fromkeys(system_of(band) for band in bands if ":" in band))
 
 
 def _named(name: str, labels: Sequence[str]) -> list[str]:
@@ -57,7 +67,9 @@ def _two_bands(name: str, bands: Sequence[str]) -> tuple[str, str]:
     splits = [("-".join(parts[:i]), "-".join(parts[i:])) for i in range(1, len(parts))]
     first, second = max(splits, key=lambda pair: sum(bool(_named(part, bands)) for part in pair))
     usual = [USUAL_BANDS[part] for part in (first, second) if USUAL_BANDS.get(part) in bands]
-    pairs = [(a, b) for a in _named(first, bands) for b in _named(second, bands) if _system(a) == _system(b)]
+    pairs = [
+        (a, b) for a in _named(first, bands) for b in _named(second, bands) if system_of(a) == system_of(b)
+    ]
     if len(pairs) > 1:
         pairs = [pair for pair in pairs if set(pair) & set(usual)] or pairs
     if len(usual) == 2 or not pairs:
@@ -69,7 +81,7 @@ def _two_bands(name: str, bands: Sequence[str]) -> tuple[str, str]:
 
 
 def _label(first: str, second: str) -> str:
-    return f"{first}-{second.removeprefix(_system(first) + ':')}"
+    return f"{first}-{second.removeprefix(system_of(first) + ':')}"
 
 
 def find_color(name: Any, colors: Sequence[str], bands: Sequence[str]) -> tuple[str, tuple[str, ...]]:
@@ -111,6 +123,15 @@ def as_photometry(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return source
 
 
+def labels_of(cube: xr.Dataset) -> tuple[list[str], list[str]]:
+    """The labels of the indices and of the bands that have values in a cube."""
+    colors, bands = (
+        cube[dim].values.tolist() if name in cube and dim in cube.dims else []
+        for name, dim in (("color_index", "color"), ("magnitude", "band"))
+    )
+    return colors, bands
+
+
 def _difference(cube: xr.Dataset, label: str, pair: tuple[str, ...]) -> xr.DataArray:
     """One magnitude minus another, with the labels that an index has."""
     both = cube["magnitude"].sel(band=list(pair))
@@ -127,10 +148,7 @@ def _difference(cube: xr.Dataset, label: str, pair: tuple[str, ...]) -> xr.DataA
 def index(source: xr.Dataset | xr.DataArray, names: Any) -> xr.DataArray:
     """The work behind `.colors.index`."""
     cube = as_photometry(source)
-    colors, bands = (
-        cube[dim].values.tolist() if name in cube and dim in cube.dims else []
-        for name, dim in (("color_index", "color"), ("magnitude", "band"))
-    )
+    colors, bands = labels_of(cube)
     is_one = isinstance(names, str) or not np.iterable(names)
     found = dict(find_color(name, colors, bands) for name in ([names] if is_one else names))
     if not found:

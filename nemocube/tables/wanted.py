@@ -31,6 +31,8 @@ _LIMITS = {
     "vmicro": (0.0, 50.0),
     "ebv": (-1.0, 20.0),
 }
+# Symbols that are plain only in a logarithm, such as logL. On its own, L may be a magnitude or a longitude.
+_SYMBOLS = {"solRad": ("r", "rro"), "solLum": ("l", "llo")}
 _INDEX_LIMITS = (-20.0, 29.0)
 _MAGNITUDE_LIMITS = (-70.0, 70.0)  # a magnitude at a star's surface is near -40
 
@@ -100,7 +102,8 @@ class Wanted:
             own.add(headings.letters(self.name))
         if meant == self.name or letters in own:
             return Reading(Rank.SPELLED, unit)
-        if meant == f"log_{self.name}" or (self.unit in ("solRad", "solLum") and letters[3:] in own):
+        logged = {*own, *_SYMBOLS[self.unit]} if self.unit in _SYMBOLS else set()
+        if meant == f"log_{self.name}" or re.sub("^(log10|log|lg)", "", letters) in logged:
             return Reading(Rank.DERIVED, unit, "log") if letters.startswith(("log", "lg")) else None
         if meant == "av" and self.name == "ebv":
             return Reading(Rank.DERIVED, unit, "av")
