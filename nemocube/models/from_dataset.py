@@ -46,7 +46,7 @@ def models_of(result: Any) -> Iterator[Model]:
             found.units[str(name)] = _unit_of(variable.variable) or ""
         else:
             continue
-        dataset = dataset.drop_vars(name)
+        dataset = dataset.drop_vars([name])
     models = []
     if (layers := _layers(dataset)) is not None:
         models.append(_structure(layers, dataset, parameters, found))
@@ -111,7 +111,7 @@ def _parameters(dataset: xr.Dataset, found: Found) -> tuple[xr.Dataset, dict[str
             parameters[axis] = _parameter(variable, str(name), kind, _unit_of(variable) or unit, found)
         elif kind:
             raise Damaged(f"the reader gives {name} as {variable.values!r}, which is not a number")
-        dataset = dataset.drop_vars(name)
+        dataset = dataset.drop_vars([name])
     parameters = {axis: value for axis, value in parameters.items() if not np.isnan(value)}
     if not parameters:
         raise Damaged(
