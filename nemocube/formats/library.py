@@ -21,9 +21,9 @@ class Library(Family):
 
     def choose(self, entries: Sequence[Entry], options: Mapping[str, Any], report: Report) -> Sequence[Entry]:
         wanted = options["alpha"]
-        names = dict.fromkeys(name for entry in entries for name in entry.model.parameters)
-        if "alpha" in names or wanted is not None:
+        if wanted is not None or any("alpha" in entry.model.parameters for entry in entries):
             entries = [_with_alpha(entry) for entry in entries]
+        names = dict.fromkeys(name for entry in entries for name in entry.model.parameters)
         selected = "alpha" in options["select"]
         if wanted in (True, False) or (wanted is None and not selected and _tells_apart(entries, "alpha")):
             entries = _one_mixture(entries, wanted, report)

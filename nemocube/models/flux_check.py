@@ -39,7 +39,7 @@ def check(entries: Sequence[Entry], samplings: Sequence[Sampling], report: Repor
         report.warnings.append(
             f"Measured against sigma Teff^4, the flux of {len(bumps)} of {len(entries)} spectra stands out "
             f"from both neighbours in Teff: {worst}. They are kept, and interpolation passes through them. "
-            "Leave out a file to have .dwp interpolate across it."
+            "To avoid one, leave out its file and use .dwp.fill_gaps."
         )
 
 

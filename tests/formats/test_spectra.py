@@ -151,6 +151,12 @@ def test_alpha_is_an_axis_only_when_asked_for(tmp_path):
         nc.read_grid(tmp_path, alpha=True)
 
 
+def test_white_dwarfs_have_two_axes(tmp_path):
+    put(tmp_path, {"a": libraries.svo_text(), "b": libraries.svo_votable(11000)})
+    for alpha in (None, False):
+        assert nc.read_grid(tmp_path, alpha=alpha).flux.dims == ("teff", "logg", "wavelength")
+
+
 def test_other_parameters_are_axes_if_they_tell_models_apart(tmp_path):
     nodes = [(mh, co) for mh in (-1, 0) for co in (0.5, 1)]
     files = {f"{mh}_{co}": libraries.svo_text(meta=mh, co=co, lh=1.25, alpha=-0.4 * mh) for mh, co in nodes}

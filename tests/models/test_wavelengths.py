@@ -130,6 +130,20 @@ def test_other_families(tmp_path):
     assert nc.read_grid(tmp_path / "fluxes").wavelength.medium == "vacuum"
 
 
+def test_any_variable_along_wavelength_is_rebinned(tmp_path):
+    def reader(path):
+        nm = np.arange(400, 601, int(path.name) / 5000)
+        values = np.outer([1, 2], nm) * int(path.name)
+        coords = {"wavelength": ("wavelength", nm, {"units": "nm", "medium": "air"}), "angle": [0, 1]}
+        return xr.Dataset({"shine": (("angle", "wavelength"), values)}, coords | {"teff": int(path.name)})
+
+    nm = np.arange(410, 590, 7.0)
+    cube = nc.read_grid(put(tmp_path, {"5000": "", "10000": ""}), reader=reader, wavelength=nm)
+    assert cube.wavelength.medium == "air"
+    expected = cube.teff * (cube.angle + 1) * cube.wavelength
+    np.testing.assert_allclose(cube.shine[..., 1:-1], expected[..., 1:-1])
+
+
 def test_long_spectra_are_stored_in_pieces_of_a_few_models(tmp_path, monkeypatch):
     monkeypatch.setattr(schema, "LONG_SPECTRUM", 256)
     nodes = [(teff, logg) for teff in (5000, 5100, 5200, 5300) for logg in (3.5, 4.0, 4.5)]
