@@ -7,6 +7,7 @@ import numpy as np
 from ..array_types import Floats
 from ..errors import InputError
 from .atlas.write import title_number, title_of
+from .marcs import mixture
 from .marcs.traits import LEAST_PLANE_PARALLEL_LOGG, SOLAR_GM
 from .registry import File, Format
 from .writer import OneModel, WriteOptions, Writer
@@ -78,12 +79,17 @@ def _radii(one: OneModel) -> Floats:
 
 def _remark(one: OneModel, is_spherical: bool) -> str:
     """A last line, which babsma does not reach: the star, and what the user's script must say of it."""
-    settings = {"MARCS-FILE": ".false.", "METALLICITY": title_number(one.star["mh"])}
+    # By default XIFIX is true, and replaces the file's microturbulence.
+    settings = {"MARCS-FILE": "F", "XIFIX": "F", "METALLICITY": title_number(one.star["mh"])}
     if (alpha := one.number("alpha")) is not None:
         settings["ALPHA/Fe"] = title_number(alpha)
     settings["SPHERICAL"] = "T" if is_spherical else "F"
+    own = mixture.of_model(one.dataset)
+    is_changed = np.abs(own - mixture.scaled(mixture.SUN, one.star["mh"], alpha or 0.0)) > mixture.SAME
+    if changed := [f"{element} {own[element - 1]:.3f}" for element in mixture.ELEMENTS[is_changed]]:
+        settings["INDIVIDUAL ABUNDANCES"] = ", ".join(changed)
     title = title_of(one.dataset, {}, f"TEFF={title_number(one.star['teff'])}", 200)
-    script = " ".join(f"'{keyword}:' '{value}'" for keyword, value in settings.items())
+    script = "; ".join(f"{keyword} {value}" for keyword, value in settings.items())
     return f"# {title}{', SPHERICAL AND PLANE-PARALLEL BLENDED' * one.is_blend}. For the script: {script}"
 
 

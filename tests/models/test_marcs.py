@@ -167,13 +167,14 @@ def test_moog_gets_the_alpha_elements_of_the_interpolated_mixture(grid, fortran)
     assert fortran([star], "moog", abundances="offsets").listed[0][8] == pytest.approx(8.69 - 0.6 + 0.24)
     (every,) = fortran([star], "moog", abundances="all").listed
     assert (every[2], every[26], len(every)) == (10.93, pytest.approx(6.85), 82)
-    assert "'METALLICITY:' '-0.6' 'ALPHA/Fe:' '0.24' 'SPHERICAL:' 'T'" in render(star, "turbospectrum")
+    assert "XIFIX F; METALLICITY -0.6; ALPHA/Fe 0.24; SPHERICAL T\n" in render(star, "turbospectrum")
 
 
 def test_a_structure_that_has_lost_its_peculiar_mixture_warns(tmp_path):
     (tmp_path / "cycled.mod").write_text(samples.model(4500, 2, 0, mixture="mc", carbon=-0.13))
     star = nc.read_model(tmp_path / "cycled.mod")
     assert "       6.0     8.260" in render(star, "moog")
+    assert "INDIVIDUAL ABUNDANCES 6 8.260" in render(star, "turbospectrum")
     with pytest.warns(nc.NemocubeWarning, match="scaled-solar"):
         render(star.structure, "moog")
 

@@ -48,7 +48,7 @@ def parse(source: Iterable[str], file_name: str) -> Model:
             f"{len(flux):,} lines: it is cut short, or sampled at other wavelengths"
         )
     notes = []
-    share = np.trapezoid(flux, wavelengths()) / (schema.STEFAN_BOLTZMANN * parameters["teff"] ** 4)
+    share = float(np.trapezoid(flux, wavelengths())) / (schema.STEFAN_BOLTZMANN * parameters["teff"] ** 4)
     if abs(share - 1) > _FLUX_TOLERANCE:
         notes.append(Note("flux", f"its integral is {share:.3g} times sigma Teff^4 of the Teff in its name"))
     return Model(

@@ -1,6 +1,7 @@
 """The abundances of MARCS models, as log10 N/N_H + 12 of the elements 1 to 92."""
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...array_types import Bools, Floats
@@ -38,6 +39,13 @@ def scaled(abundances: Floats, mh: float, alpha: float) -> Floats:
     """A mixture with `mh` added to its metals, and `alpha` besides to O, Ne, Mg, Si, S, Ar, Ca and Ti."""
     added = mh * (ELEMENTS > 2) + alpha * np.isin(ELEMENTS, ALPHA_ELEMENTS)
     return np.where(is_present(abundances), abundances + added, ABSENT)
+
+
+def of_model(model: xr.Dataset) -> Floats:
+    """One model's `log_epsilon`, by its labels. NaN for the elements that it lacks."""
+    if "log_epsilon" not in model.variables or model["log_epsilon"].dims != ("element",):
+        return np.full(len(ELEMENTS), np.nan)
+    return np.asarray(model["log_epsilon"].reset_coords(drop=True).reindex(element=ELEMENTS), float)
 
 
 def iron(abundances: ArrayLike) -> float:

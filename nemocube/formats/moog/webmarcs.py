@@ -49,9 +49,7 @@ def _abundances(one: OneModel) -> Floats:
     """The model's own, by their labels. Without them, MARCS's Sun scaled by [Fe/H] and [alpha/Fe]."""
     alpha = one.number("alpha")
     scaled = mixture.scaled(mixture.SUN, one.star["mh"], alpha or 0.0)
-    own = np.full(len(scaled), np.nan)
-    if "log_epsilon" in one.dataset.coords and one.dataset["log_epsilon"].dims == ("element",):
-        own = one.dataset["log_epsilon"].reset_coords(drop=True).reindex(element=mixture.ELEMENTS).values
+    own = mixture.of_model(one.dataset)
     if np.isnan(own).any() and (alpha is None or "changed_elements" in one.dataset["structure"].attrs):
         warn(
             "The model has no `log_epsilon` values, or not all, so MOOG gets a scaled-solar mixture"
