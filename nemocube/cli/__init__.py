@@ -18,6 +18,7 @@ COMMANDS = (
     "colors",
     "audit",
     "fit",
+    "fit-sed",
     "publish",
     "verify",
     "seal",
@@ -32,7 +33,8 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+        module = cmd_name.replace("-", "_")
+        return import_module(f"{__name__}.{module}").command if cmd_name in COMMANDS else None
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

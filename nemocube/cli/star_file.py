@@ -22,6 +22,7 @@ from ..tables.rows import DEFAULT_RV, StarTable
 from ..tables.star_table import TableFile
 from ..tables.wanted import Wanted, parameter
 from . import options
+from .star_store import StoredTable, names_a_store
 from .terminal import printable
 
 # A batch has at most this many rows, and about this many cells read and written.
@@ -58,7 +59,7 @@ class StarFile:
     def __init__(self, path: str, column: Sequence[str] = ()) -> None:
         if bare := [text for text in column if "=" not in text]:
             raise InputError(f"--column {bare[0]} needs a name and a heading, as in --column teff=Teff_spec.")
-        self.table = TableFile(path)
+        self.table = StoredTable(path) if names_a_store(path) else TableFile(path)
         self.chosen = options.pairs("--column", column)
         self.found: dict[str, matching.Found] = {}
         self.sources: dict[str, _Source] = {}
@@ -125,6 +126,10 @@ class StarFile:
             and (headings.looks_like_data(name) or np.isfinite(self.table.head.floats(i)[0]).any())
         ]
         return sorted(unused, key=lambda name: not headings.looks_like_data(name))
+
+    def identifiers(self) -> list[int]:
+        """The positions of the columns that hold the stars' names and places."""
+        return [i for i, name in enumerate(self.table.names) if _NO_DATA.fullmatch(name)]
 
     def lacks(self, name: str, remedy: str) -> InputError:
         """The error for a column that is needed and was not found."""

@@ -152,11 +152,16 @@ def fit_sed(
     size = least_squares.result_size(n) + sum(solve.extra_sizes(n, floors.size))
     # `synthesize` gives bolometric corrections only for fluxes that it has found to be at the surface.
     at_surface = isinstance(source, xr.Dataset) and "bolometric_correction" in source
-    raw = fitting.fit_stars(setup, partial(solve.solve, _assumptions(setup, at_surface)), size)
+    known = _assumptions(setup, at_surface)
+    raw = fitting.fit_stars(setup, partial(solve.solve, known), size)
     found = result.label(setup, raw, pinned)
     if distances := _read_parallax(parallax):
         found = result.with_parallax(found, *distances)
     if isinstance(observed, xr.DataArray):  # such as the stars' names
         own = {k: v for k, v in observed.coords.items() if v.ndim and "band" not in v.dims}
         found = found.assign_coords({k: v.variable for k, v in own.items() if k not in found.variables})
+    weak = zip(setup.free, known.weak_priors, strict=True)
+    found.attrs["weak_priors"] = "; ".join(
+        f"{dim} {x:g} +- {width:g}" for dim, (x, width) in weak if width > 0
+    )
     return found.assign_coords(band_floor=("band", floors.values, result.FLOOR_ATTRS))

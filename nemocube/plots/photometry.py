@@ -1,0 +1,98 @@
+"""A star's photometry on its fitted model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..colors.sed.measurements import MAG_PER_LN
+from ..errors import InputError
+from .common import label_without_overlap, new_axes
+
+_TICKS = (100, 150, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 5000, 10000, 20000)  # nm
+# Each quantity of the title: its symbol, and its unit.
+_SHOWN = {
+    "teff": (r"$T_\mathrm{eff}$", " K"),
+    "angular_diameter": (r"$\theta$", " mas"),
+    "ebv": ("E(B-V)", ""),
+    "radius": ("$R$", r" $R_\odot$"),
+}
+
+
+def _one_star(fit: Any) -> xr.Dataset:
+    if not isinstance(fit, xr.Dataset) or not {"magnitude", "residual", "outlier"} <= set(fit):
+        raise InputError("The plot takes a result of .colors.fit_sed().")
+    if not {"band_pivot", "band_zero_flux"} <= set(fit.coords):
+        raise InputError("The plot needs band_pivot and band_zero_flux. Make the grid with synthesize().")
+    star = fit.squeeze(fit["flag"].dims) if fit["flag"].size == 1 else fit
+    if star["flag"].ndim:
+        raise InputError(f"The plot shows one star. Choose it, as with .isel({star['flag'].dims[0]}=0).")
+    star = star.compute().sortby("band_pivot")
+    if star["magnitude"].isnull().all():
+        raise InputError("This star has no fit, so there is nothing to plot. Its flag says why.")
+    return star
+
+
+def _title(star: xr.Dataset) -> str:
+    parts = []
+    for name, (symbol, unit) in _SHOWN.items():
+        error = float(star.get(f"{name}_error", np.nan))
+        if 0 < error < np.inf:
+            digits = max(0, 1 - int(np.floor(np.log10(error))))
+            parts.append(f"{symbol} = {float(star[name]):.{digits}f} ± {error:.{digits}f}{unit}")
+    return "\n".join(", ".join(parts[i : i + 2]) for i in range(0, len(parts), 2))
+
+
+def sed(fit: xr.Dataset, *, ax: Any = None) -> Any:
+    """One star's photometry on its model, with the residuals in a panel below.
+
+    The vertical bars are the errors that the fit used, and the horizontal ones the bands' rms widths.
+
+    Args:
+        fit: A result of `.colors.fit_sed`, for one star.
+        ax: The axes to draw on. The residuals take their lowest part.
+    """
+    star = _one_star(fit)
+    ax = new_axes(ax, star, _title(star))
+    from matplotlib.ticker import NullLocator
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+    below = make_axes_locatable(ax).append_axes("bottom", "35%", pad=0.08, sharex=ax)
+    wavelength = star["band_pivot"].values
+    widths = star["band_width"].values if "band_width" in star.coords else np.zeros(wavelength.size)
+    residual, sigma, outlier = (star[name].values for name in ("residual", "sigma", "outlier"))
+    model = wavelength * star["band_zero_flux"].values * 10 ** (-0.4 * star["magnitude"].values)
+    observed = model * 10 ** (-0.4 * residual)
+
+    ax.plot(wavelength, model, "D-", color="0.55", mfc="white", ms=7, lw=0.8, label="model")
+    below.axhline(0, color="0.55", lw=0.8)
+    for chosen, color, label in ((~outlier, "C0", "observed"), (outlier, "C3", "does not fit")):
+        if chosen.any():
+            style = {"fmt": "o", "ms": 4, "color": color, "elinewidth": 1, "zorder": 3}
+            errors = observed * sigma / MAG_PER_LN
+            ax.errorbar(
+                wavelength[chosen], observed[chosen], errors[chosen], widths[chosen], label=label, **style
+            )
+            below.errorbar(wavelength[chosen], residual[chosen], sigma[chosen], **style)
+
+    ax.set(xscale="log", yscale="log", ylabel=r"$\lambda F_\lambda$ (erg s$^{-1}$ cm$^{-2}$)")
+    ax.margins(0.08, 0.12)
+    ax.tick_params(labelbottom=False)
+    low, high = ax.get_xlim()
+    ticks = [tick for tick in _TICKS if low <= tick <= high]
+    below.set_xticks(ticks, map(str, ticks), fontsize="small")
+    below.xaxis.set_minor_locator(NullLocator())
+    below.set(xlabel="wavelength (nm)", ylabel="observed - model\n(mag)")
+    below.invert_yaxis()  # brighter is up, as above
+    ax.legend(title=rf"$\chi^2$ = {float(star['chi2']):.1f}, {int(star['dof'])} dof", fontsize="small")
+    names = [str(label).rpartition(":")[2] for label in star["band"].values]
+    places = zip(names, wavelength, np.fmax(model, observed), np.fmin(model, observed), strict=True)
+    text = {"textcoords": "offset points", "ha": "center", "fontsize": "small"}
+    label_without_overlap(
+        ax,
+        [
+            [ax.annotate(name, (x, top), (0, 7), **text), ax.annotate(name, (x, bottom), (0, -15), **text)]
+            for name, x, top, bottom in places
+        ],
+    )
+    return ax
