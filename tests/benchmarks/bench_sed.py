@@ -20,7 +20,7 @@ from .bench_scale import cluster
 from .timing import Row, threads
 
 BOX = {"teff": (4500, 7500), "logg": (3.6, 4.6), "mh": (-1, 0.3), "ebv": (0, 0.5)}
-CHUNK = 25_000
+CHUNK = 2**15
 SIGMA = 0.01
 PRIOR = 0.1  # the width of those on log g and [M/H]
 WORKERS = 2

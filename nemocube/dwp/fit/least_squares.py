@@ -21,7 +21,7 @@ _MOST_STEPS = 200
 _MOST_STARTS = 12, 60  # in the first search, and in the second for the stars that need one
 _ON_BOUND = 1e-3  # within this share of its error and of a grid step, a parameter is on the grid's edge
 _POOR_CHANCE = 1e-3  # a fit is poor if so large a chi-square is less likely than this
-_STARS_AT_A_TIME = 1 << 13
+_STARS_AT_A_TIME = 1 << 14
 
 
 class Flag(IntFlag):

@@ -21,6 +21,7 @@ import numpy as np
 from ...array_types import Floats, Ints
 from ..core.compiler import kernel
 from ..weights import Axis
+from .bounds import choose_contrasts, least_chi2, with_contrasts
 from .cells import Cells, CellTree, linearize
 from .steps import BoundedProblem, Measurements, confine, empty_box, solve_free
 
@@ -58,7 +59,7 @@ def _solve_cell(
         box.slope[i] = box.side[i] = box.x[i] = 0.0
         for j in range(n):
             box.curvature[i, j] = 0.0
-    for k in range(stars.weights.shape[1]):
+    for k in range(stars.weights.shape[1] - stars.contrasts):
         if not stars.weights[s, k]:
             continue
         weight = stars.weights[s, k] / (1 + stars.weights[s, k] * cells.misfit[c, k])
@@ -101,49 +102,6 @@ def _solve_cell(
     return chi2
 
 
-@kernel(_nrt=False, forceinline=True)
-def _least_shifted_chi2(tree: CellTree, group: int, stars: Measurements, s: int) -> float:
-    """The part of `_least_chi2` that comes from the shifted values.
-
-    Each allows the constant a range. Some want it above a trial value, and some below. No constant can do
-    better than the weighted means of those two parties allow.
-    """
-    at_least, at_most = -np.inf, np.inf
-    for k in range(stars.shifted):
-        if stars.weights[s, k] > 0:
-            at_least = max(at_least, stars.observed[s, k] - tree.ranges[group, 1, k])
-            at_most = min(at_most, stars.observed[s, k] - tree.ranges[group, 0, k])
-    if at_least <= at_most:
-        return 0.0
-    if at_least == np.inf:  # no model of the group has one of the values
-        return np.inf
-    trial = (at_least + at_most) / 2
-    weight_up = weight_down = pull_up = pull_down = 0.0
-    for k in range(stars.shifted):
-        weight = stars.weights[s, k]
-        if weight > 0:
-            up = stars.observed[s, k] - tree.ranges[group, 1, k] - trial
-            down = trial - stars.observed[s, k] + tree.ranges[group, 0, k]
-            weight_up += weight * (up >= 0)
-            pull_up += weight * max(up, 0.0)
-            weight_down += weight * (down >= 0)
-            pull_down += weight * max(down, 0.0)
-    if weight_up == 0 or weight_down == 0:
-        return 0.0
-    return (pull_up / weight_up + pull_down / weight_down) ** 2 / (1 / weight_up + 1 / weight_down)
-
-
-@kernel(_nrt=False, forceinline=True)
-def _least_chi2(tree: CellTree, group: int, stars: Measurements, s: int) -> float:
-    """A lower bound on the chi-square of values within a group's ranges."""
-    total = _least_shifted_chi2(tree, group, stars, s) if stars.shifted else 0.0
-    for k in range(stars.shifted, stars.weights.shape[1]):
-        observed, weight = stars.observed[s, k], stars.weights[s, k]
-        gap = max(tree.ranges[group, 0, k] - observed, observed - tree.ranges[group, 1, k], 0.0)
-        total += weight * gap * gap if weight > 0 else 0.0
-    return total
-
-
 @kernel(_nrt=False)
 def _find_cells(
     free: tuple[int, ...],
@@ -167,7 +125,7 @@ def _find_cells(
         group = 0
         enough = least_refused = np.inf
         while group < len(tree.after):
-            score = _least_chi2(tree, group, stars, s)
+            score = least_chi2(tree, group, stars, s, limit)
             c = tree.cell[group]
             if c >= 0 and score <= limit:
                 score = max(_solve_cell(n, cells, c, stars, s, held, limit, box), score)
@@ -182,7 +140,7 @@ def _find_cells(
                 found.bent[count] = 0.0
                 for i in range(n):
                     found.place[count, i] = box.x[i]
-                for k in range(stars.weights.shape[1]):
+                for k in range(stars.weights.shape[1] - stars.contrasts):
                     if stars.weights[s, k]:
                         found.bent[count] += stars.weights[s, k] * cells.misfit[c, k]
                 count += 1
@@ -328,19 +286,22 @@ class Search:
 
     def _linearize(
         self, ends: tuple[int, ...], columns: tuple[int, ...], priors: tuple[int, ...], shifted: bool
-    ) -> tuple[Cells, CellTree] | None:
-        """A prior counts as one more observed value, whose model is the parameter itself."""
+    ) -> tuple[tuple[Cells, CellTree] | None, Floats]:
+        """Also gives the contrasts. A prior is one more observed value, whose model is the parameter."""
         table = at_fixed_nodes(self.values, ends)[..., columns]
+        contrasts = np.empty((len(columns), 0))
         if shifted:  # the values less their mean change far less from model to model
             known = np.isfinite(table)
             total = table.sum(axis=-1, keepdims=True, where=known)
             table = table - total / known.sum(axis=-1, keepdims=True).clip(1)
+            contrasts = choose_contrasts(table, len(self.free))
         nodes = [self.axes[a].nodes for a in self.free]
         own = [
             np.broadcast_to(nodes[i].reshape(-1, *[1] * (table.ndim - i - 1)), (*table.shape[:-1], 1))
             for i in priors
         ]
-        return linearize(np.concatenate([table, *own], axis=-1), nodes, len(columns))
+        data = np.concatenate([table, *own, table @ contrasts], axis=-1)
+        return linearize(data, nodes, len(columns)), contrasts
 
     def starts(self, stars: Measurements, fixed: dict[int, Floats], most: int, reach: Floats) -> Starts:
         """Up to `most` starts a star, among the cells near its best score and all with scores to `reach`."""
@@ -352,10 +313,13 @@ class Search:
         priors = np.flatnonzero(stars.weights[:, -n:].any(axis=0))
         for ends, group in by_fixed_nodes(self.axes, fixed, np.flatnonzero(weights.any(axis=1))):
             for columns, rows in _by_columns(weights, group):
-                if (grid := self._linearized(ends, columns, tuple(priors), shifted)) is None:
+                grid, contrasts = self._linearized(ends, columns, tuple(priors), shifted)
+                if grid is None:
                     continue
                 data = np.ix_(rows, np.append(columns, priors - n))
                 some = Measurements(stars.observed[data], stars.weights[data], len(columns) * shifted)
+                if shifted:
+                    some = with_contrasts(some, contrasts)
                 own = Starts(result.places[rows], result.untried[rows])
                 _search.compiled(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
                 result.places[rows], result.untried[rows] = own

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
 from scipy.optimize import least_squares
 
 import nemocube as nc
@@ -157,3 +158,19 @@ def test_a_uvby_fit_warns_only_of_the_gravity_of_cool_stars():
         assert indices.dwp.fit(sun, sigma=0.003).logg < 4
     indices.dwp.fit(sun, sigma=0.003, priors={"logg": (4.4, 0.1)})
     indices.dwp.fit({"uvby:b-y": 0.15, "uvby:m1": 0.19, "uvby:c1": 0.8}, sigma=0.003, fixed={"mh": 0})
+
+
+@pytest.mark.parametrize("lacking", [[], ["bessell:B"]])
+def test_the_search_finds_what_a_fit_of_colours_finds(lacking):
+    """Differences of magnitudes that have independent errors pose the same problem, with no offset."""
+    colors = nc.open_grid("ck04-colors").sel(band=BANDS, mh=[0])
+    box = {"teff": (4000, 20000), "logg": (3, 5), "mh": (0, 0), "ebv": (0, 1)}
+    seen = catalogue(colors, 200, seed=7, noise=0.05, box=box)[1]
+    sigma = xr.DataArray(np.linspace(0.12, 0.04, 9), {"band": BANDS})
+    options = {"priors": {"logg": (4, 0.5)}}
+    ours = colors.colors.fit_sed(seen.where(~seen.band.isin(lacking)), sigma=sigma, floor=0, **options)
+    sigma = sigma.drop_sel(band=lacking)
+    basis = xr.DataArray(null_space([1 / sigma.values]), dims=("band", "k")) / sigma
+    grid, seen = (xr.dot(x, basis, dim="band") for x in (colors.magnitude, seen))
+    rival = grid.dwp.fit(seen, sigma=1, **options)
+    assert (ours.chi2 < rival.chi2 + 0.1).all() and (ours.chi2 > 0.9 * rival.chi2 - 0.1).all()
