@@ -18,6 +18,7 @@ nav:
       - write-models.md
       - real-colors.md
       - photometry.md
+      - sed.md
       - fit.md
       - tables.md
       - mode-identification.md

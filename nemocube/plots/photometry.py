@@ -43,6 +43,15 @@ def _title(star: xr.Dataset) -> str:
     return "\n".join(", ".join(parts[i : i + 2]) for i in range(0, len(parts), 2))
 
 
+def _panel_below(ax: Any) -> Any:
+    """New axes in the lowest quarter of the place of `ax`, which keeps the rest."""
+    if (place := ax.get_subplotspec()) is None:
+        return ax.inset_axes([0, -0.35, 1, 0.33], sharex=ax)
+    rows = place.subgridspec(2, 1, height_ratios=[3, 1], hspace=0.03)
+    ax.set_subplotspec(rows[0])
+    return ax.figure.add_subplot(rows[1], sharex=ax)
+
+
 def sed(fit: xr.Dataset, *, ax: Any = None) -> Any:
     """One star's photometry on its model, with the residuals in a panel below.
 
@@ -55,16 +64,15 @@ def sed(fit: xr.Dataset, *, ax: Any = None) -> Any:
     star = _one_star(fit)
     ax = new_axes(ax, star, _title(star))
     from matplotlib.ticker import NullLocator
-    from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-    below = make_axes_locatable(ax).append_axes("bottom", "35%", pad=0.08, sharex=ax)
+    below = _panel_below(ax)
     wavelength = star["band_pivot"].values
     widths = star["band_width"].values if "band_width" in star.coords else np.zeros(wavelength.size)
     residual, sigma, outlier = (star[name].values for name in ("residual", "sigma", "outlier"))
     model = wavelength * star["band_zero_flux"].values * 10 ** (-0.4 * star["magnitude"].values)
     observed = model * 10 ** (-0.4 * residual)
 
-    ax.plot(wavelength, model, "D-", color="0.55", mfc="white", ms=7, lw=0.8, label="model")
+    ax.plot(wavelength, model, "D", color="0.4", mfc="white", ms=7, label="model")
     below.axhline(0, color="0.55", lw=0.8)
     for chosen, color, label in ((~outlier, "C0", "observed"), (outlier, "C3", "does not fit")):
         if chosen.any():
@@ -82,7 +90,7 @@ def sed(fit: xr.Dataset, *, ax: Any = None) -> Any:
     ticks = [tick for tick in _TICKS if low <= tick <= high]
     below.set_xticks(ticks, map(str, ticks), fontsize="small")
     below.xaxis.set_minor_locator(NullLocator())
-    below.set(xlabel="wavelength (nm)", ylabel="observed - model\n(mag)")
+    below.set(xlabel="wavelength (nm)", ylabel="O - C (mag)")
     below.invert_yaxis()  # brighter is up, as above
     ax.legend(title=rf"$\chi^2$ = {float(star['chi2']):.1f}, {int(star['dof'])} dof", fontsize="small")
     names = [str(label).rpartition(":")[2] for label in star["band"].values]

@@ -13,7 +13,7 @@ import numpy as np
 import nemocube as nc
 
 from ..pages import markdown, replace_block
-from . import groups, trials
+from . import groups, real_stars, trials
 from .marcs import marcs
 from .spectra import spectra
 from .trials import calibration, hidden_models, pooled, summary, thinned
@@ -149,6 +149,8 @@ if __name__ == "__main__":
         places,
         vega,
         fits,
+        real_stars.real_stars,
+        real_stars.sun,
         spectra,
         audits,
     )

@@ -1,5 +1,6 @@
 """What docs/accuracy.md says of real stars."""
 
+import numpy as np
 import pytest
 
 import nemocube as nc
@@ -22,3 +23,15 @@ def test_the_solar_spectrum_has_the_observed_indices_and_the_model_has_not(refer
     observed, of_spectrum, of_model = real_stars.solar_indices(reference)
     assert of_spectrum == pytest.approx(observed, abs=0.01)
     assert (of_model - observed)[1:] == pytest.approx([0.06, -0.045], abs=0.01)
+
+
+def test_the_suns_observed_spectrum_gives_the_suns_size(reference):
+    colors = nc.open_grid("ck04-colors")
+    seen = real_stars.observed_sun(reference).colors.synthesize(["ubv", "cousins"], magnitudes="tied")
+    seen = seen.magnitude.sel(band=["ubv:U", "ubv:B", "ubv:V", "cousins:R", "cousins:I"])
+    parallax_at_1_au = 648_000e3 / np.pi, 0
+    sun = colors.colors.fit_sed(
+        seen, sigma=0, fixed={"ebv": 0, "logg": 4.44, "mh": 0}, parallax=parallax_at_1_au
+    )
+    for name, value in {"teff": 5772, "radius": 1, "luminosity": 1}.items():
+        assert abs(sun[name] - value) < 1.5 * sun[f"{name}_error"] < 0.05 * value, name

@@ -8,7 +8,7 @@ shift changes, as a colour is. Those that run across the sheet have narrow range
 import numpy as np
 
 from ...array_types import Floats
-from ..core.fast.simd import kernel
+from ..core.compiler import kernel
 from .cells import CellTree
 from .steps import Measurements
 
