@@ -60,7 +60,7 @@ def _with_diameter(fitted: xr.Dataset, extras: Extras, dims: tuple[Hashable, ...
     variance = extras.covariance[..., -1:] * per_mag**2
     upper = np.concatenate([fitted["covariance"].data, mixed[..., None]], axis=-1)
     lowest = np.concatenate([mixed, variance], axis=-1)[..., None, :]
-    covariance = np.concatenate([upper, lowest], axis=-2)
+    covariance: Any = np.concatenate([upper, lowest], axis=-2)
     if hasattr(covariance, "dask"):
         covariance = covariance.rechunk({covariance.ndim - 2: -1, covariance.ndim - 1: -1})
     labels = np.array([*fitted[PARAMETER].values, DIAMETER], dtype=object)

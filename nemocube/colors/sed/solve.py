@@ -131,9 +131,8 @@ def _describe(
 
     unmeasured = covariance.diagonal(axis1=1, axis2=2) > ((high - low) / 2) ** 2
     offset_covariance = np.column_stack([with_parameters, variance])
-    return Extras(
-        offsets, offset_covariance, 1.0 * unmeasured, magnitude, residual, sigma, 1.0 * outlier[:, :width]
-    )
+    marks = outlier[:, :width].astype(np.float64)
+    return Extras(offsets, offset_covariance, 1.0 * unmeasured, magnitude, residual, sigma, marks)
 
 
 def solve(

@@ -1,8 +1,8 @@
 """Lower bounds on a star's chi-square in a group of cells, by which `starts` rules out most of the grid.
 
-The ranges of single magnitudes rule out little: they all move together with reddening and temperature, so each
-range is wide while the models fill only a thin sheet. A *contrast* is a combination of magnitudes that no common
-shift changes, as a colour is. Those that run across the sheet have narrow ranges.
+The ranges of single magnitudes rule out little: they all move together with reddening and temperature, so
+each range is wide while the models fill only a thin sheet. A *contrast* is a combination of magnitudes that
+no common shift changes, as a colour is. Those that run across the sheet have narrow ranges.
 """
 
 import numpy as np
