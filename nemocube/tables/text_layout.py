@@ -22,6 +22,7 @@ _DELIMITERS = ("\t", ";", ",", "|", BLANK)
 _ROWS_JUDGED = 60  # below a possible header
 _COMMENTS_TRIED = 40  # above the first row
 _RULE = re.compile(r"[-=+|:;,\s]*(?:---|===)[-=+|:;,\s]*|\|(\s*:?-+:?\s*\|)+\s*|\s*```.*\s*")
+_REMARK = re.compile(r"(?<=\d)\s+#")  # after the last number of a row
 
 
 class Layout(NamedTuple):
@@ -34,6 +35,10 @@ class Layout(NamedTuple):
 
     def split(self, line: str) -> list[str]:
         """The cells of a line. One that does not keep to the fixed columns is cut at its blanks."""
+        if "#" in line and (remark := _REMARK.search(line)):
+            before = split(line[: remark.start()], self.delimiter)
+            if len(before) == len(self.names) and is_number(before[-1]):
+                return before
         if self.cuts and all(line[cut : cut + 1] in " \n" for cut in self.cuts):
             return [line[start:end].strip() for start, end in pairwise((0, *self.cuts, None))]
         return split(line, self.delimiter)
@@ -55,7 +60,9 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with #, and not with one of a spreadsheet's marks, such as #N/A."""
+    """Whether a line starts with # or a lone % or !, and not with a spreadsheet's mark, such as #N/A."""
+    if line.startswith(("% ", "! ")):
+        return True
     return line.lstrip(" ").startswith("#") and not re.match(r" *#(N/A|VALUE!|REF!|NAME\?|DIV/0!|NUM!)", line)
 
 
@@ -97,7 +104,7 @@ def header_names(line: str, delimiter: str) -> list[str]:
     """The headings in a line. A # before them is dropped, unless it heads a running number."""
     names = [cell.translate(PLAIN).strip() for cell in split(line, delimiter)] or [""]
     if is_comment(line) and (names[0] != "#" or delimiter == BLANK):
-        names[0] = names[0].lstrip("# ")
+        names[0] = names[0].lstrip("#%! ")
         names = names[1:] if delimiter == BLANK and not names[0] else names
     return _joined_words(names) if delimiter == BLANK else names
 
@@ -109,7 +116,7 @@ def width_of(names: Sequence[str]) -> int:
 
 def _fixed_width(header: int, lines: Sequence[str], rows: Sequence[str]) -> Layout | None:
     """The layout, if the headings and the rows stand in columns with gaps between them."""
-    title = re.sub(r"^ *#+", lambda marks: " " * len(marks[0]), lines[header])
+    title = re.sub(r"^ *#+|^[%!] ", lambda marks: " " * len(marks[0]), lines[header])
     rules = [line for line in lines[header + 1 : header + 4] if is_rule(line) and len(line.split()) > 1]
     every = [line.rstrip() for line in (title, *rules, *rows)]
     if any("\t" in line or '"' in line for line in every):
@@ -132,6 +139,9 @@ def _fixed_width(header: int, lines: Sequence[str], rows: Sequence[str]) -> Layo
     columns = list(zip(*map(layout.split, rows), strict=False))
     if not cuts or len(columns) != len(names):
         return None
+    filled = [column for column in columns if any(column)]
+    if len(filled) < 2 or not any(is_number(cell) for column in filled for cell in column):
+        return None
     for words in (_joined_words(name.split()) for name in names):
         if len(words) > 1 and any(map(headings.looks_like_data, words)):
             return None  # two columns ran together
@@ -151,7 +161,7 @@ class _Score(NamedTuple):
     not_blanks: bool  # blanks also part the words of a title, so another delimiter is preferred
     known_names: int
     share: float  # of the rows, that have its number of cells
-    line: int
+    nearness: int  # the line nearest to the numbers wins, or the first if there are none
 
 
 def _judged(layout: Layout, rows: Sequence[str]) -> _Score:
@@ -164,8 +174,9 @@ def _judged(layout: Layout, rows: Sequence[str]) -> _Score:
     share = len(fitting) / len(rows) if rows and 2 * unheaded <= len(numeric) else 0.0
     known = sum(map(headings.looks_like_data, layout.names))
     several = sum(map(bool, layout.names)) > 1 or (width > 1 and not layout.names[0])
+    nearness = layout.header if rows else -layout.header
     return _Score(
-        several and share > 0, known > 0, share > 0.5, layout.delimiter != BLANK, known, share, layout.header
+        several and share > 0, known > 0, share > 0.5, layout.delimiter != BLANK, known, share, nearness
     )
 
 
@@ -222,4 +233,4 @@ def find(lines: Sequence[str]) -> Layout:
         found = [_best(lines, delimiter) for delimiter in _DELIMITERS]
     if not any(found):
         raise Damaged("it has no header row; put names such as teff,logg,mh above the numbers")
-    return max(filter(None, found), key=lambda pair: pair[0])[1]
+    return max(filter(None, found), key=lambda pair: (pair[0], len(pair[1].names) * pair[0].not_blanks))[1]

@@ -68,6 +68,9 @@ LAYOUTS = {
     "commented units": "# id Teff logg FeH\n# - K cgs dex\n" + ROWS,
     "fewer units than columns": "id Teff logg FeH\n K cgs dex\n" + ROWS,
     "an empty row below the units": "Teff,logg,FeH\nkK,,\n,,\n5.777,4.44,0\n5.26,4.31,-0.21\n6.25,3.96,-0.05",
+    "percent signs": "% a comment\n% id Teff logg FeH\n" + ROWS,
+    "remarks after rows": "id Teff logg FeH\n" + ROWS.replace("\n", "  # a good star\n"),
+    "remarks after commas": "id,Teff,logg,FeH\n" + ROWS.replace(" ", ",").replace("\n", " # good\n"),
     "numbered columns": "id Teff logg FeH\n(1) (2) (3) (4)\n" + ROWS,
     "blanks in headings": "# id T_eff (K) log g (cm s-2) [Fe/H] [dex]\n" + ROWS,
     "keys and values above": "Epoch,2000\nObserver,me\n\nid,Teff,logg,FeH\n" + ROWS.replace(" ", ","),
@@ -132,6 +135,15 @@ def test_a_bad_cell_leaves_the_other_rows(tmp_path, format):
     values, faults = read_stars(tmp_path / "stars").floats(2)
     assert_array_equal(values, [4.44, np.nan, 3.96])
     assert list(faults) == [1]
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [("name,type\nSun,G2V\nVega,A0V\n", ["name", "type"]), ("# Teff in K\nteff\n5000\n", ["teff"])],
+)
+def test_tables_of_little_shape(tmp_path, text, names):
+    (tmp_path / "stars").write_text(text)
+    assert read_stars(tmp_path / "stars").names == names
 
 
 def test_an_open_quote_costs_one_row(tmp_path):
