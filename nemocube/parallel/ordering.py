@@ -49,9 +49,11 @@ def compute_blocks(arrays: Sequence[da.Array]) -> list[Any]:
     if not arrays:
         return []
     tasks = []
+    last_row = max(max(array.numblocks, default=1) for array in arrays) - 1
     for array in arrays:
         for index in np.ndindex(array.numblocks):
-            row = index[int(np.argmax(array.numblocks))] if index else 0  # on the axis with most blocks
+            # Rows run along the axis with most blocks. One block, such as of flags, may need all rows first.
+            row = index[int(np.argmax(array.numblocks))] if array.npartitions > 1 else last_row
             tasks.append((row, TaskRef((array.name, *index))))
     graph: dict[Any, Any] = {}
     name = f"blocks-{uuid4().hex}"

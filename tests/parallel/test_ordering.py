@@ -40,3 +40,20 @@ def test_few_chunks_are_held(job, tmp_path):
             nc.save_grid(grid.dwp.fill_gaps("direct"), tmp_path / job, overwrite=True)
 
     assert 0 < most_chunks_held(30, run) <= 5 * 9  # five of its thirty rows
+
+
+def test_few_chunks_are_held_while_structures_are_filled_checked_and_flagged(tmp_path):
+    grid = nc.tutorial.grid(gaps=False, teff=np.linspace(5000, 7000, 96), mh=[-1, 0], vmicro=2)
+    grid = grid[["structure"]].isel(depth=slice(None, None, 12)).compute()
+    present = np.random.default_rng(0).random(grid.structure.shape[:4]) > 0.02
+    nc.save_grid(grid.where(xr.DataArray(present, dims=grid.structure.dims[:4])), tmp_path / "raw.zarr")
+    raw = nc.open_grid(tmp_path / "raw.zarr")
+    held = []
+
+    def count(key, result, graph, state, worker):
+        shapes = [getattr(value, "shape", None) for value in state["cache"].values()]
+        held.append(shapes.count(raw.structure.data.chunksize))
+
+    with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
+        nc.save_grid(raw.dwp.fill_gaps(), tmp_path / "full.zarr")
+    assert 0 < max(held) <= 4 * 4  # four of its 24 rows

@@ -7,7 +7,7 @@ weights, and its *sources* are the nodes that it reads. Pickles of lazy grids na
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ...array_types import Bools, Floats, Ints
 from ...errors import InputError
 from ...parallel.threads import block_slices
+from .chunk_plan import ChunkPlan
 from .methods import Filler
 
 # Called with a filler, the (source, *columns) values that it needs, and the log columns.
@@ -29,14 +30,14 @@ VERDICT_TASKS = "verdicts-"  # how the name of a lazy array of verdicts begins
 
 
 def _take(block: NDArray[Any], index: tuple[Ints, ...]) -> Floats:
-    """Task: the models at some nodes of a chunk."""
+    """The models at some nodes of a chunk."""
     return block[index].astype(np.float64, copy=False)
 
 
 def _solve(
     solve: Solve, filler: Filler, log: Bools, picks: list[tuple[Ints, Ints]], taken: list[Floats]
 ) -> Floats:
-    """Task: gather a filler's sources from the models `taken` out of each chunk, and fill its gaps."""
+    """Gather a filler's sources from the models `taken` out of each chunk, and fill its gaps."""
     values = np.empty((len(filler.sources), *log.shape))
     for (target, source), rows in zip(picks, taken, strict=True):
         values[target] = rows[source]
@@ -50,7 +51,7 @@ def _put(
     results: list[Floats],
     empty: Bools | None = None,
 ) -> NDArray[Any]:
-    """Task: a copy of a chunk with the filled models in their places."""
+    """A copy of a chunk with the filled models in their places."""
     out = block.astype(dtype)
     for (index, rows), result in zip(places, results, strict=True):
         if empty is not None and not np.isnan(out[tuple(i[empty[index]] for i in index)]).all():
@@ -62,13 +63,6 @@ def _put(
     return out
 
 
-def _split(keys: Ints) -> Iterator[tuple[int, Ints]]:
-    """Each distinct key, and where it occurs."""
-    order = np.argsort(keys, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-        yield int(keys[rows[0]]), rows
-
-
 def _put_columns(
     block: NDArray[Any],
     dtype: Any,
@@ -77,7 +71,7 @@ def _put_columns(
     empty: Bools,
     columns: tuple[slice, ...],
 ) -> NDArray[Any]:
-    """Task: as `_put`, for a chunk that holds only some columns of each model."""
+    """As `_put`, for a chunk that holds only some columns of each model."""
     return _put(block, dtype, places, [models[(slice(None), *columns)] for models, _ in results], empty)
 
 
@@ -145,6 +139,29 @@ def patch_checked(
     return graph.patched(), graph.verdicts(all_columns)
 
 
+def _take_sources(block: NDArray[Any], plan: ChunkPlan, chunk: int) -> Floats:
+    """Task: the sources that lie in a chunk."""
+    return _take(block, plan.sources_in(chunk))
+
+
+def _solve_part(solve: Any, plan: ChunkPlan, log: Bools, part: int, taken: list[Floats]) -> Any:
+    """Task: fill the gaps of one part."""
+    filler, picks = plan.filler_of(part)
+    return _solve(solve, filler, log, picks, taken)
+
+
+def _put_parts(
+    put: Any, block: NDArray[Any], dtype: Any, plan: ChunkPlan, chunk: int, results: list[Any], *more: Any
+) -> Any:
+    """Task: a copy of a chunk with its gaps filled."""
+    return put(block, dtype, plan.places_in(chunk), results, plan.empty_in(chunk), *more)
+
+
+def _join_verdicts(plan: ChunkPlan, verdicts: list[Verdicts], end_of_sweep: None) -> Verdicts:
+    """Task: the verdicts of all parts, over the nodes."""
+    return _verdicts(plan.empty.shape, [plan.gaps_of(part) for part in range(len(verdicts))], verdicts)
+
+
 class _Graph:
     """The dask tasks of a fill: take the sources from their chunks, solve, put the results in place.
 
@@ -153,74 +170,50 @@ class _Graph:
 
     def __init__(self, values: Any, base: Any, empty: Bools, log: Bools, filler: Filler, solve: Any) -> None:
         from dask.base import tokenize
+        from dask.task_spec import DataNode
 
-        ndim = empty.ndim
-        self.empty = empty
         self.values = values
         self.base = base
         self.solver = solve
-        self.shape = values.shape[:ndim]
-        self.counts = values.numblocks[:ndim]
-        self.starts = [np.cumsum([0, *lengths[:-1]]) for lengths in values.chunks[:ndim]]
-        self.name = "fill-" + tokenize(values, base, log, filler, solve)
-        self.tasks: list[Any] = []
-
-        chunk_of_gap = self._place(filler.gaps)[0]
-        groups: dict[frozenset[int], list[Ints]] = {}
-        for _, rows in _split(filler.clusters):  # one task for all the clusters that lie in the same chunks
-            groups.setdefault(frozenset(chunk_of_gap[rows].tolist()), []).append(rows)
-        self.parts = [filler.part(np.sort(np.concatenate(rows))) for rows in groups.values()]
-        sources = np.unique(np.concatenate([part.sources for part in self.parts]))
-        # By chunk: the sources that lie in it.
-        self.needed = {chunk: sources[rows] for chunk, rows in _split(self._place(sources)[0])}
-        # By part and chunk: which of the part's sources lie there, and their rows among that chunk's.
-        self.picks = [
-            {
-                chunk: (rows, self.needed[chunk].searchsorted(part.sources[rows]))
-                for chunk, rows in _split(self._place(part.sources)[0])
-            }
-            for part in self.parts
-        ]
-        # By chunk and part: where the part's gaps lie in the chunk, and their rows in the part's result.
-        self.puts: dict[int, dict[int, tuple[Any, Ints]]] = {}
-        for i, part in enumerate(self.parts):
-            for chunk, rows in _split(self._place(part.gaps)[0]):
-                self.puts.setdefault(chunk, {})[i] = self._place(part.gaps[rows])[1], rows
-
-    def _place(self, nodes: Ints) -> tuple[Ints, tuple[Ints, ...]]:
-        """Each node's flat chunk, and its index in that chunk."""
-        index = np.unravel_index(nodes, self.shape)
-        chunks = [s.searchsorted(i, "right") - 1 for s, i in zip(self.starts, index, strict=True)]
-        within = tuple(i - s[c] for i, s, c in zip(index, self.starts, chunks, strict=True))
-        return np.ravel_multi_index(chunks, self.counts), within
+        node_chunks = values.chunks[: empty.ndim]
+        self.plan = ChunkPlan(filler, node_chunks, empty)
+        self.chunks_read = self.plan.chunks_read()
+        token = tokenize(filler, node_chunks, empty)  # so that variables with the same gaps share one plan
+        self.name = "fill-" + tokenize(values, base, log, token, solve)
+        self.take_name = f"take-{self.name}"
+        self.solve_name = f"solve-{self.name}"
+        shared = DataNode(f"plan-{token}", self.plan)
+        self.plan_ref = shared.ref()
+        self.tasks: list[Any] = [shared]
 
     def solve(self, columns: tuple[int, ...], log: Bools) -> None:
         """Add the tasks that take the sources and fill the gaps, for one chunk of the columns."""
         from dask.task_spec import List, Task, TaskRef
 
-        for chunk, index in enumerate(np.ndindex(self.counts)):
-            if chunk in self.needed:
+        needed = set().union(*self.chunks_read)
+        for chunk, index in enumerate(np.ndindex(self.plan.counts)):
+            if chunk in needed:
                 source = TaskRef((self.values.name, *index, *columns))
-                key = (f"take-{self.name}", chunk, *columns)
-                self.tasks.append(Task(key, _take, source, self._place(self.needed[chunk])[1]))
-        for i, (part, picks) in enumerate(zip(self.parts, self.picks, strict=True)):
-            taken = List(*(TaskRef((f"take-{self.name}", chunk, *columns)) for chunk in picks))
-            key = (f"solve-{self.name}", i, *columns)
-            self.tasks.append(Task(key, _solve, self.solver, part, log, list(picks.values()), taken))
+                key = (self.take_name, chunk, *columns)
+                self.tasks.append(Task(key, _take_sources, source, self.plan_ref, chunk))
+        for part, chunks in enumerate(self.chunks_read):
+            taken = List(*(TaskRef((self.take_name, chunk, *columns)) for chunk in chunks))
+            key = (self.solve_name, part, *columns)
+            self.tasks.append(Task(key, _solve_part, self.solver, self.plan_ref, log, part, taken))
 
     def put(self, columns: tuple[int, ...], solved: tuple[int, ...], put: Any, *arguments: Any) -> None:
         """The chunks of the result at `columns`, from the solutions at the columns `solved`."""
         from dask.task_spec import Alias, List, Task, TaskRef
 
         dtype = _float_type(self.base)
-        for chunk, (index, nodes) in enumerate(block_slices(self.base.chunks[: self.empty.ndim])):
+        parts = self.plan.parts_by_chunk()
+        for chunk, index in enumerate(np.ndindex(self.plan.counts)):
             key: Any = (self.name, *index, *columns)
             block = (self.base.name, *index, *columns)
-            if chunk in self.puts or self.base.dtype != dtype:
-                places = self.puts.get(chunk, {})
-                results = List(*(TaskRef((f"solve-{self.name}", i, *solved)) for i in places))
-                inputs = TaskRef(block), dtype, list(places.values()), results, self.empty[nodes]
-                self.tasks.append(Task(key, put, *inputs, *arguments))
+            if chunk in parts or self.base.dtype != dtype:
+                results = List(*(TaskRef((self.solve_name, i, *solved)) for i in parts.get(chunk, ())))
+                inputs = put, TaskRef(block), dtype, self.plan_ref, chunk, results
+                self.tasks.append(Task(key, _put_parts, *inputs, *arguments))
             else:
                 self.tasks.append(Alias(key, block))
 
@@ -231,15 +224,25 @@ class _Graph:
     def verdicts(self, solved: tuple[int, ...]) -> Any:
         from dask.task_spec import List, Task, TaskRef
 
+        from ...parallel.ordering import sweep
+
         name = VERDICT_TASKS + self.name
+        part_name = f"part-{name}"
         tasks = [
-            Task((f"part-{name}", i), operator.getitem, TaskRef((f"solve-{self.name}", i, *solved)), 1)
-            for i in range(len(self.parts))
+            Task((part_name, i), operator.getitem, TaskRef((self.solve_name, i, *solved)), 1)
+            for i in range(len(self.chunks_read))
         ]
-        gaps = [part.gaps for part in self.parts]
-        found = List(*(task.ref() for task in tasks))
-        tasks.append(Task((name, *(0,) * len(self.shape)), _verdicts, self.shape, gaps, found))
-        return _array(name, tasks, [self.patched()], tuple((n,) for n in self.shape), np.int8)
+        found = [task.ref() for task in tasks]
+        counts = self.plan.counts
+        rows = [
+            int(np.unravel_index(max(read, default=0), counts)[np.argmax(counts)])
+            for read in self.chunks_read
+        ]
+        links: dict[Any, Any] = {}
+        end = sweep(links, (f"sweep-{name}",), zip(rows, found, strict=True))
+        shape = self.plan.empty.shape
+        tasks.append(Task((name, *(0,) * len(shape)), _join_verdicts, self.plan_ref, List(*found), end))
+        return _array(name, [*tasks, *links.values()], [self.patched()], tuple((n,) for n in shape), np.int8)
 
 
 def _array(name: str, tasks: list[Any], inputs: list[Any], chunks: Any, dtype: Any) -> Any:
