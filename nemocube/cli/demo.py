@@ -14,11 +14,11 @@ from ..store.save import save_grid
 _MARK = "README.txt"
 _OURS = "Written by `nemocube demo`, which replaces these files."
 _ABOUT = f"{_OURS} Those named synthetic are not for science.\n"
-# HD 164922: magnitudes and errors from Gaia DR3 and 2MASS. Gaia's errors are far below the fit's floor.
+# HD 164922: magnitudes from Gaia DR3 and 2MASS. Gaia's errors are a round figure, far below the fit's floor.
 _PHOTOMETRY = {
     "gaiadr3:G": (6.802, 0.003),
     "gaiadr3:BP": (7.199, 0.003),
-    "gaiadr3:RP": (6.234, 0.004),
+    "gaiadr3:RP": (6.234, 0.003),
     "twomass:J": (5.553, 0.026),
     "twomass:H": (5.203, 0.017),
     "twomass:Ks": (5.113, 0.020),
@@ -98,7 +98,7 @@ def _real_star(folder: Path, can_plot: bool) -> None:
         from .. import plots
 
         figure = Figure(layout="constrained")  # it needs no display
-        plots.sed(star, ax=figure.subplots(2, sharex=True, height_ratios=[3, 1]))
+        plots.sed(star, ax=figure.subplots())
         figure.savefig(folder / "hd164922.png", dpi=100)
         click.echo(f"\nPlotted the fit in {folder / 'hd164922.png'}.")
 
