@@ -29,7 +29,7 @@ _APPARENT = "apparent magnitude"
 def _surface_magnitudes(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """The grid's photometry, with the flags of its models."""
     cube = as_photometry(source)
-    if "magnitude" not in cube or "teff" not in cube.coords or "derivative" in cube["magnitude"].attrs:
+    if "magnitude" not in cube or "teff" not in cube.coords:
         raise InputError(
             "apparent() needs the variable magnitude of models with a teff. Call it on a result of "
             '.colors.synthesize(), or on nc.open_grid("ck04-colors").'
@@ -119,7 +119,7 @@ def _at_surface(cube: xr.Dataset, stars: Mapping[Hashable, xr.DataArray], bounds
 
 def apparent(
     source: xr.Dataset | xr.DataArray,
-    parameters: Mapping[Hashable, Any],
+    axes: Mapping[Any, Any],
     given: Mapping[str, Any],
     bounds: str,
 ) -> xr.Dataset:
@@ -127,12 +127,13 @@ def apparent(
     cube = _surface_magnitudes(source)
     size = _one_of(given, "radius", "luminosity")
     remoteness = _one_of(given, "distance", "parallax", " For absolute magnitudes, pass distance=10.")
-    parameters = _with_defaults(cube, parameters)
+    parameters = _with_defaults(cube, axes)
     units = {name: cube[name].attrs.get("units") if name in cube.coords else None for name in parameters}
     units["ebv"] = units.get("ebv") or "mag"
-    stars = _as_stars(
-        {**parameters, size: given[size], remoteness: given[remoteness]}, {**units, **STAR_UNITS}
-    )
+    for name in (size, remoteness):
+        parameters[name] = given[name]
+        units[name] = STAR_UNITS[name]
+    stars = _as_stars(parameters, units)
     if "ebv" in stars and "ebv" not in cube.coords:
         _check_no_dust(stars.pop("ebv"))
     own = {name: stars.pop(name) for name in (size, remoteness)}

@@ -106,7 +106,8 @@ def find_color(name: Any, colors: Sequence[str], bands: Sequence[str]) -> tuple[
     if not stored:
         close = difflib.get_close_matches(name, colors)
         hint = f"Did you mean {' or '.join(close)}?" if close else 'Name an index, or two bands as in "G-Ks".'
-        raise InputError(f"There is no index {name!r}. {hint}")
+        no_bands = "There are no magnitudes here to form it from."
+        raise InputError(f"There is no index {name!r}. {hint if bands or close else no_bands}")
     return stored[0], ()
 
 
@@ -120,16 +121,21 @@ def as_photometry(source: xr.Dataset | xr.DataArray) -> xr.Dataset:
             "There are no magnitudes or indices here. Make them from spectra with .colors.synthesize(), "
             'or use nc.open_grid("ck04-colors").'
         )
+    if any({"error_of", "derivative"} & set(values.attrs) for values in source.data_vars.values()):
+        raise InputError(
+            "These are errors or derivatives, not magnitudes. Call this on the grid, and .dwp.error() or "
+            ".dwp.gradient() on its result."
+        )
     return source
 
 
 def labels_of(cube: xr.Dataset) -> tuple[list[str], list[str]]:
     """The labels of the indices and of the bands that have values in a cube."""
-    colors, bands = (
-        cube[dim].values.tolist() if name in cube and dim in cube.dims else []
-        for name, dim in (("color_index", "color"), ("magnitude", "band"))
-    )
-    return colors, bands
+
+    def along(name: str, dim: str) -> list[str]:
+        return list(map(str, cube[dim].values)) if name in cube and dim in cube.dims else []
+
+    return along("color_index", "color"), along("magnitude", "band")
 
 
 def _difference(cube: xr.Dataset, label: str, pair: tuple[str, ...]) -> xr.DataArray:

@@ -179,6 +179,14 @@ def test_nonsense_is_refused(few, changes, message):
         few.colors.apparent(**SUN | {"radius": 1, "distance": 10} | changes)
 
 
+def test_errors_are_not_taken_for_magnitudes(few):
+    errors = few.dwp.error(**SUN, vmicro=2, ebv=0)
+    with pytest.raises(nc.InputError, match="errors or derivatives"):
+        errors.colors.apparent(radius=1, distance=10)
+    with pytest.raises(nc.InputError, match="errors or derivatives"):
+        errors.colors.index("G-Ks")
+
+
 def test_other_grids_than_the_shipped_one():
     grid = nc.tutorial.grid(gaps=False, teff=[5600, 5800], logg=[4.4, 4.6], mh=[0], vmicro=[2])
     star = {**SUN, "radius": 1, "distance": 10}
