@@ -61,7 +61,8 @@ def scale_teff(ax: Any, teff: xr.DataArray) -> None:
 
 def label_without_overlap(ax: Any, labels: Iterable[Sequence[Any]]) -> None:
     """Keep, of each label's alternative annotations, the first that fits in and touches no earlier label."""
-    ax.figure.draw_without_rendering()  # settles the size of the axes
+    whole_figure = ax.figure.figure  # the axes may lie in a subfigure
+    whole_figure.draw_without_rendering()  # settles the size of the axes
     taken: list[Any] = []
     for alternatives in labels:
         placed = False
