@@ -12,7 +12,7 @@ from ..errors import InputError, NemocubeWarning, warn
 from ..store.open import open_grid
 from ..tables import wanted
 from . import options, photometry, star_options
-from .fit_options import Constraints, note_flags
+from .fit_options import Constraints, fix_option, note_flags, prior_option
 from .star_file import Batch, Results, StarFile
 from .star_options import STAR
 
@@ -35,18 +35,8 @@ _CHUNKS_IN_BATCH = 8
 @click.option(
     "--sigma", type=float, help="The error of indices that have no error of their own in the table."
 )
-@click.option(
-    "--fix",
-    multiple=True,
-    metavar="NAME[=VALUE]",
-    help="Fix a parameter, at the table's values if none is given.",
-)
-@click.option(
-    "--prior",
-    multiple=True,
-    metavar="NAME=MEAN,WIDTH",
-    help="A Gaussian prior. Each may be a number or a column.",
-)
+@fix_option
+@prior_option
 @click.option("--max-ebv", type=float, help="Fit E(B-V) too, from 0 to this.")
 @click.option("-o", "--output", metavar="TABLE", help="Where to write the result; by default it is printed.")
 @options.subgrid

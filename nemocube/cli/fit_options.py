@@ -19,6 +19,18 @@ _NO_FIT_REMEDY = (
     "A star needs as many values and priors as there are free parameters. Check the columns used, above, "
     "or hold some parameters with --fix or --prior."
 )
+fix_option = click.option(
+    "--fix",
+    multiple=True,
+    metavar="NAME[=VALUE]",
+    help="Fix a parameter, at the table's values if none is given.",
+)
+prior_option = click.option(
+    "--prior",
+    multiple=True,
+    metavar="NAME=MEAN,WIDTH",
+    help="A Gaussian prior. Each may be a number or a column.",
+)
 
 
 class Constraints:

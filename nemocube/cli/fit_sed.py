@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..store.open import open_grid
 from ..tables.wanted import parameter
 from . import magnitude_columns, options, photometry, sed_report, star_options
-from .fit_options import Constraints, note_flags
+from .fit_options import Constraints, fix_option, note_flags, prior_option
 from .star_file import Batch, Results, StarFile, origin, tell_outcome
 from .star_options import STAR
 from .star_store import store_of_stars
@@ -36,18 +36,8 @@ _CHUNK = 10_000  # stars in one task on a cluster
 )
 @click.option("--sigma", type=float, help="The error, in mag, of the bands that have none of their own.")
 @click.option("--floor", type=float, help="The error of the models and zero points, in mag; by default 0.02.")
-@click.option(
-    "--fix",
-    multiple=True,
-    metavar="NAME[=VALUE]",
-    help="Fix a parameter, at the table's values if none is given.",
-)
-@click.option(
-    "--prior",
-    multiple=True,
-    metavar="NAME=MEAN,WIDTH",
-    help="A Gaussian prior. Each may be a number or a column.",
-)
+@fix_option
+@prior_option
 @click.option("--plot", metavar="IMAGE", help="Draw one star's photometry on its model.")
 @click.option(
     "-o", "--output", metavar="PATH", help="A table, or a .zarr or .nc store; by default it prints."
