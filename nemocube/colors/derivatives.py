@@ -63,7 +63,7 @@ def band_derivatives(
         raise InputError("band_derivatives takes no derivative=. For other orders, use magnitude.dwp.interp.")
     cube = _magnitudes(source, systems)
     nodes = {axis: cube[axis].values for axis in ("teff", "logg") if axis not in star}
-    stars = {**nodes, **star}
+    stars: dict[Any, Any] = {**nodes, **star}
     method, space = stars.pop("method", "dwp"), stars.pop("space", "auto")
     bounds = bounds or ("nan" if nodes else "raise")
     own = {key: value for key, value in cube.attrs.items() if key not in ("long_name", "units", "comment")}

@@ -60,7 +60,7 @@ def _warn(result: xr.Dataset, flag: xr.Variable, axes: Collection[Hashable]) -> 
     if count := np.count_nonzero(flag.values):
         first = dict(zip(flag.dims, np.argwhere(np.atleast_1d(flag.values))[0], strict=False))
         values = {axis: result.variables[axis].isel(first, missing_dims="ignore") for axis in axes}
-        star = ", ".join(f"{axis}={value.item():g}" for axis, value in values.items() if value.size == 1)
+        star = ", ".join(f"{axis}={x.values.item():g}" for axis, x in values.items() if x.size == 1)
         others = f" and {count - 1:,} more of the {flag.size:,} stars lie" if count > 1 else " lies"
         warn(f"{star}{others} {_ADVICE}")
 

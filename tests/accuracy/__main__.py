@@ -13,7 +13,7 @@ import numpy as np
 import nemocube as nc
 
 from ..pages import markdown, replace_block
-from . import groups, real_stars, trials
+from . import groups, real_stars, slopes, trials
 from .marcs import marcs
 from .spectra import spectra
 from .trials import calibration, hidden_models, pooled, summary, thinned
@@ -108,6 +108,25 @@ def vega(reference):
     return markdown(["Temperature", "Gas pressure", "Flux"], [cells])
 
 
+def derivatives(reference):
+    rows = []
+    for name, what in slopes.CASES:
+        found = [slopes.thinned(reference, name, what, axis) for axis in ("teff", "logg")]
+        cells = [f"{share:.1%}, {ratio:.1f}" for pairs in found for share, ratio in pairs]
+        rows.append([f"`{name}`", what.replace("_", " "), *cells])
+    return markdown(["Grid", "Value", "By Teff", "The same at nodes", "By log g", "The same at nodes"], rows)
+
+
+def jumps(reference):
+    rows = []
+    for name, what in slopes.JUMP_CASES:
+        teff, flagged = slopes.on_jumps(reference, name, what)
+        inside = (teff > 5500) & (teff < 8250)
+        cells = [f"{flagged[mask].mean():.1%}" for mask in (inside, ~inside)]
+        rows.append([f"`{name}`", what, f"{len(teff):,}", *cells])
+    return markdown(["Grid", "Value", "Stars", "5500 to 8250 K", "Other Teff"], rows)
+
+
 def fits(reference):
     rows = []
     for teff in ((3500, 4750), (4750, 5800), (5800, 6400), (6400, 9000), (9000, 30000)):
@@ -148,6 +167,8 @@ if __name__ == "__main__":
         thinned_estimates,
         places,
         vega,
+        derivatives,
+        jumps,
         fits,
         real_stars.real_stars,
         real_stars.sun,

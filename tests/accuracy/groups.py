@@ -45,6 +45,8 @@ def values(reference, name, what):
     cube = _whole_grid(reference, name)
     if what == "uvby":
         own = (cube.colors.synthesize("uvby") if "flux" in cube else cube).color_index.sel(color=UVBY)
+    elif what == "magnitudes":
+        own = cube.colors.synthesize("uvby").magnitude.sel(band=[f"uvby:{band}" for band in "uvby"])
     elif what == "flux":
         own = cube.flux.sel(wavelength=slice(300, 1000, 20))
     else:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from . import groups, trials
+from . import groups, slopes, trials
 from .trials import calibration, hidden_models, pooled, summary, thinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::nemocube.errors.NemocubeWarning")
@@ -44,3 +44,17 @@ def test_estimates_hold_in_end_cells_inner_cells_and_hot_models(reference, case)
     # On the smoother grids, thinned along all axes, the estimates are generous: docs/accuracy.md shows where.
     limit = 7 if case[2] == "all" and case[:2] not in TIGHT else 4
     assert max(ratio for _, ratio in found.values()) < limit
+
+
+@pytest.mark.parametrize("axis", ["teff", "logg"])
+@pytest.mark.parametrize("case", slopes.CASES, ids=" ".join)
+def test_estimates_hold_for_derivatives_between_nodes_and_on_them(reference, case, axis):
+    for share, ratio in slopes.thinned(reference, *case, axis):
+        assert share >= 0.9 and ratio < 6
+
+
+def test_jumps_are_reported_where_convection_ends_in_1993_and_seldom_in_2003(reference):
+    teff, flagged = slopes.on_jumps(reference, "kurucz1993", "magnitudes")
+    inside = (teff > 5500) & (teff < 8250)
+    assert flagged[inside].mean() > 0.15 and flagged[~inside].mean() < 0.02
+    assert slopes.on_jumps(reference, "ck04", "magnitudes")[1].mean() < 0.02
