@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from .errors import InputError, MissingExtraError, StoreError, require
 
@@ -90,8 +90,9 @@ def filesystem(url: PathOrUrl, options: StorageOptions = None) -> tuple[Any, str
     return fs, path.rstrip("/")
 
 
-def write_whole(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> None:
-    """Put the content at the path. A failure leaves what was there."""
+@contextmanager
+def new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that takes its name only when it is whole. A failure leaves what was there."""
     target = Path(path).expanduser()
     if target.is_dir():
         raise StoreError(f"{path} is a folder. Give the name of a file.")
@@ -99,16 +100,25 @@ def write_whole(path: str | os.PathLike[str], content: bytes, overwrite: bool) -
         raise StoreError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
     try:
         if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-            target.write_bytes(content)
+            with target.open("wb") as stream:
+                yield stream
         else:
             real = target.resolve()  # a link stays, and the file behind it is replaced
             draft = real.with_name(f".{uuid.uuid4().hex}.part")
-            with replacing(real, draft):
-                draft.write_bytes(content)
+            with replacing(real, draft), draft.open("wb") as stream:
+                yield stream
+    except (StoreError, BrokenPipeError):
+        raise
     except OSError as error:
         raise StoreError(
-            f"Cannot write {path}: {error.strerror}. Check that its folder exists, is yours and has room."
+            f"Cannot write {path}: {reason(error)}. Check that its folder exists, is yours and has room."
         ) from error
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> None:
+    """Put the content at the path, all or nothing."""
+    with new_file(path, overwrite) as stream:
+        stream.write(content)
 
 
 @contextmanager

@@ -3,17 +3,16 @@
 import os
 import re
 import sys
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, StoreError
-from ..paths import reason, replacing
+from ..errors import InputError
+from ..paths import new_file
 from . import cells, headings, parquet, units
 from .rows import StarTable
 from .typed_output import TypedOutput
@@ -74,31 +73,6 @@ def _csv_rows(columns: Sequence[Any]) -> str:
     return "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
 
 
-@contextmanager
-def _new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[IO[bytes]]:
-    """A file that takes its name only when it is whole."""
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise StoreError(f"{path} is a folder. Give the name of a file.")
-    if target.is_file() and not overwrite:
-        raise StoreError(f"{path} exists. Choose another name, or pass overwrite=True (--overwrite).")
-    try:
-        if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-            with target.open("wb") as stream:
-                yield stream
-        else:
-            real = target.resolve()  # a link stays, and the file behind it is replaced
-            draft = real.with_name(f".{uuid.uuid4().hex}.part")
-            with replacing(real, draft), draft.open("wb") as stream:
-                yield stream
-    except (StoreError, BrokenPipeError):
-        raise
-    except OSError as error:
-        raise StoreError(
-            f"Cannot write {path}: {reason(error)}. Check that its folder exists, is yours and has room."
-        ) from error
-
-
 def _print(text: str) -> None:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -138,7 +112,7 @@ def writing(
         with _csv(_print, comments) as add:
             yield add
         return
-    with _new_file(path, overwrite) as stream:
+    with new_file(path, overwrite) as stream:
         if format == "csv":
             with _csv(lambda text: stream.write(text.encode()), comments) as add:
                 yield add
