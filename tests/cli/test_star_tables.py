@@ -267,6 +267,8 @@ def test_an_option_that_would_be_ignored_is_refused(line):
 
 @pytest.mark.parametrize(("name", "line"), [("band_damaged_first_row.csv", 2), ("band_sentinel.csv", 3)])
 def test_a_damaged_passband_is_refused_with_its_line(name, line):
-    Path("own.toml").write_text(f'name = "own"\nunit = "nm"\ndetector = "photon"\n[bands.x]\ntable = "{SAMPLES}/{name}"\n')
+    Path("own.toml").write_text(
+        f'name = "own"\nunit = "nm"\ndetector = "photon"\n[bands.x]\ntable = "{SAMPLES}/{name}"\n'
+    )
     error = run("colors models.nc --teff 5000 --logg 4 --mh 0 --system own.toml", fails=True).stderr
     assert f"{name}, line {line}" in error
