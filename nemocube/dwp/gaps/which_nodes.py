@@ -31,7 +31,12 @@ def default_gaps(computed: Bools, dims: Sequence[Hashable], axes: int) -> Bools:
         inside |= model_below & model_above
     if "teff" in dims and "logg" in dims:
         other_dims = tuple(a for a, dim in enumerate(dims) if dim not in ("teff", "logg"))
-        inside |= computed.any(axis=other_dims, keepdims=True)
+        footprint = computed.any(axis=other_dims, keepdims=True)
+        if not set(dims[:axes]) <= set(schema.AXES):
+            # A further axis is often ragged, as where [M/H] -4 has one alpha only. A mixture at its edge
+            # that has no model at all is no gap: it would be a far extrapolation, hundreds of kelvins off.
+            footprint = footprint & computed.any(axis=(dims.index("teff"), dims.index("logg")), keepdims=True)
+        inside |= footprint
     return inside & ~computed
 
 
