@@ -117,16 +117,28 @@ def apply_weights(request: Request, weights: Weights) -> dict[Hashable, xr.Varia
     }
 
 
-def _coordinate_at_stars(request: Request, variable: xr.Variable) -> xr.Variable:
+def _warn_of_blends(shares: Floats, message: str) -> Floats:
+    if np.any(schema.is_blend(shares)):
+        warn(message)
+    return shares
+
+
+def _coordinate_at_stars(request: Request, name: Hashable, variable: xr.Variable) -> xr.Variable:
     """A coordinate that follows the axes. One that marks a seam warns of the stars that lie on it."""
     if variable.attrs.get(schema.BETWEEN_NODES) != "linear":
         return only_output(apply_to(request, variable, derivatives([{}], "dwp")))
-    result = only_output(apply_to(request, schema.read_small(variable), derivatives([{}], "linear")))
-    if schema.SEAM not in variable.attrs:
+    variable = schema.read_small(variable)
+    result = only_output(apply_to(request, variable, derivatives([{}], "linear")))
+    seam = variable.attrs.get(schema.SEAM)
+    if seam is None and name != "vmicro":
         return result
-    if result.chunks is None and np.any(schema.is_blend(result.values)):
-        warn(variable.attrs[schema.SEAM])
-    return result.copy(data=result.data.clip(0, 1))  # extrapolation makes no further kind of model
+    # Extrapolation makes no further kind of model, and does not continue a step of the microturbulence.
+    values = result.data.clip(variable.min().item(), variable.max().item())
+    if seam is not None and result.chunks is None:
+        _warn_of_blends(values, seam)
+    elif seam is not None:
+        values = values.map_blocks(_warn_of_blends, seam, meta=np.empty((0,) * values.ndim))
+    return result.copy(data=values)
 
 
 def label_result(
@@ -148,7 +160,7 @@ def label_result(
         elif is_constant:
             coords[name] = variable
         elif name not in axes and holds_values(name, variable, cube):
-            coords[name] = _coordinate_at_stars(request, variable)
+            coords[name] = _coordinate_at_stars(request, name, variable)
     coords.pop(UNPHYSICAL, None)
     if gives_models:
         coords |= physical.flags_of(cube, data)

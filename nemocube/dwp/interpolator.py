@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import schema
 from ..array_types import Floats
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..parallel.threads import default_threads
 from . import coverage, load_once
 from .apply import keep_rising
@@ -67,6 +67,7 @@ class Interpolator:
         self._squeezed = _scalar_axes(cube)
         self._parameters = schema.parameters_of(cube)
         self._never_negative = never_negative(cube, names[0], own) & ~self._log & (space == "auto")
+        self._seam = _seam_of(cube, self.dims)  # None once it has been warned of
         self._key = uuid.uuid4().hex
         self._is_copy = False
         # The axes to interpolate along, and those of one node with its value.
@@ -90,6 +91,7 @@ class Interpolator:
         # Older pickles lack these attributes. In a structure, what is not in log space cannot be negative.
         self._key = uuid.uuid4().hex
         self._squeezed = {}
+        self._seam = None
         self._parameters = schema.AXES
         self._never_negative = ~state["_log"] & (state["_rules"] is not None)
         vars(self).update(state)
@@ -138,6 +140,8 @@ class Interpolator:
         for x in point:
             if type(x) not in _PLAIN:
                 return None
+        if (seam := self._seam) and seam[1] < point[seam[0]] < seam[2]:
+            return None
         if self._fixed:
             if any(point[a] != node for a, node in self._fixed):
                 return None
@@ -241,9 +245,18 @@ class Interpolator:
             coords[0] = np.where(np.isnan(squeezed), np.nan, coords[0])
         return coords[: len(self.dims)]
 
+    def _warn_of_seam(self, coords: list[Floats]) -> None:
+        """Only of the first blend, since a sampler may ask for a million."""
+        if seam := self._seam:
+            a, low, high, message = seam
+            if ((low < coords[a]) & (coords[a] < high)).any():
+                self._seam = None
+                warn(message)
+
     def _general(self, point: tuple[Any, ...], named: dict[str, Any], slopes: bool) -> Floats:
         """The (output, *stars, *value_dims) results for any arguments: the value, then any `slopes`."""
         coords = self._coords(point, named)
+        self._warn_of_seam(coords)
         grid = self._grid
         orders = self._orders(slopes)
         points = [coords[a].reshape(-1) for a in self._live]
@@ -263,6 +276,16 @@ class Interpolator:
         if self._turn is not None:
             out = out.transpose(0, 1, *(2 + i for i in self._turn))
         return out.reshape(len(orders), *coords[0].shape, *out.shape[2:])
+
+
+def _seam_of(cube: xr.Dataset, dims: tuple[Hashable, ...]) -> tuple[int, float, float, str] | None:
+    """Where two kinds of model meet: the place of the axis in `dims`, its two nodes, and the warning."""
+    for kind in cube.coords.variables.values():
+        if schema.SEAM in kind.attrs and kind.ndim == 1 and kind.dims[0] in dims:
+            nodes = cube.variables[kind.dims[0]].values.tolist()
+            for i in np.flatnonzero(np.diff(schema.read_small(kind).values)):
+                return dims.index(kind.dims[0]), nodes[i], nodes[i + 1], kind.attrs[schema.SEAM]
+    return None
 
 
 def _scalar_axes(cube: xr.Dataset) -> dict[Hashable, tuple[Axis, Any]]:
