@@ -84,7 +84,7 @@ def _remark(one: OneModel, is_spherical: bool) -> str:
     if (alpha := one.number("alpha")) is not None:
         settings["ALPHA/Fe"] = title_number(alpha)
     settings["SPHERICAL"] = "T" if is_spherical else "F"
-    own = mixture.of_model(one.dataset)
+    own = mixture.of_model(one)
     is_changed = np.abs(own - mixture.scaled(mixture.SUN, one.star["mh"], alpha or 0.0)) > mixture.SAME
     if changed := [f"{element} {own[element - 1]:.3f}" for element in mixture.ELEMENTS[is_changed]]:
         settings["INDIVIDUAL ABUNDANCES"] = ", ".join(changed)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from .. import schema
 from ..array_types import Floats
-from ..errors import InputError
+from ..errors import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,16 @@ class OneModel:
         if coord is None or coord.ndim or coord.dtype.kind not in "fiub" or not np.isfinite(coord.values):
             return None
         return float(coord.values)
+
+    def check_label(self, name: str, in_abundances: float, tolerance: float) -> None:
+        """Warn if a coordinate such as alpha was set to another value than the abundances have."""
+        label = self.number(name)
+        if label is not None and abs(label - in_abundances) > tolerance:
+            warn(
+                f"The model has {name}={label:g}, but its abundances give {round(in_abundances, 2) + 0.0:g}, "
+                f"and the file lists those. Setting the coordinate does not change them: interpolate a grid "
+                f"at the {name} that you want."
+            )
 
     def logarithm(self, name: str) -> Floats:
         """log10 of a column."""

@@ -49,6 +49,21 @@ def test_the_joined_grid_is_its_two_halves(both):
         np.testing.assert_array_equal(own.structure.sel(part), half.structure.sel(part))
 
 
+def test_a_mixture_without_any_model_at_the_edge_is_no_gap(both):
+    part = both.sel(teff=slice(4750, 5500), logg=slice(2, 3.5), mh=slice(-4, -1.5)).load()
+    hole = {"teff": 4750, "logg": 2, "mh": -4, "alpha": 0.4}
+    part.structure.loc[hole] = np.nan
+    filled = part.dwp.fill_gaps()
+    assert filled.structure.sel(mh=-4, alpha=0).isnull().all() and filled.structure.sel(hole).notnull().all()
+
+
+@pytest.mark.parametrize("format", ["atlas9", "moog"])
+def test_an_alpha_that_the_abundances_do_not_follow_warns(both, format):
+    star = both.sel(teff=5000, logg=2.5, mh=-1, vmicro=2, alpha=0).assign_coords(alpha=0.4)
+    with pytest.warns(nc.NemocubeWarning, match="alpha=0.4, but its abundances give 0,"):
+        render(star, format)
+
+
 def test_files_have_the_abundances_of_the_interpolated_alpha(both):
     rng = np.random.default_rng(14)
     ranges = {"teff": (4500, 6500), "logg": (2, 4.5), "mh": (-2.5, 0.2), "alpha": (0.02, 0.4)}

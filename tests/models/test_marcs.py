@@ -148,6 +148,32 @@ def test_a_star_on_the_seam_is_warned_of_flagged_and_written_as_spherical(grid):
         grid.dwp.interp(**GIANT, vmicro=1)
 
 
+def test_an_interpolator_and_lazy_stars_warn_of_the_seam_too(grid):
+    for star in ((5000.0, 3.2, 0.0), (5000, [2.5, 3.2], 0)):
+        f = grid.structure.isel(logg=slice(None, None, -1)).dwp.interpolator()
+        f(5000.0, [2.9, 3.0, 3.5, 3.6], 0.0)
+        with pytest.warns(nc.NemocubeWarning, match=SEAM):
+            first = f(*star)
+        np.testing.assert_allclose(f(*star), first)  # and no second warning
+    lazy = grid.dwp.interp(teff=5000, logg=xr.DataArray([2.5, 3.2], dims="star").chunk(), mh=0)
+    with pytest.warns(nc.NemocubeWarning, match=SEAM):
+        lazy.compute()
+
+
+def test_extrapolation_beyond_the_seam_keeps_the_microturbulence(grid):
+    dwarf = grid.sel(logg=slice(2, 3.5)).dwp.interp(teff=5000, logg=3.9, mh=0, bounds="extrapolate")
+    giant = grid.sel(logg=slice(3, 4)).dwp.interp(teff=5000, logg=2.7, mh=0, bounds="extrapolate")
+    assert (dwarf.vmicro, dwarf.spherical, giant.vmicro, giant.spherical) == (1, 0, 2, 1)
+
+
+@pytest.mark.parametrize("format", ["moog", "turbospectrum"])
+@pytest.mark.parametrize(("name", "value"), [("alpha", 0.3), ("mh", -0.1)])
+def test_a_label_that_the_abundances_do_not_follow_warns(grid, format, name, value):
+    star = grid.dwp.interp(teff=5000, logg=2.2, mh=0).assign_coords({name: value})
+    with pytest.warns(nc.NemocubeWarning, match=f"{name}={value}, but its abundances give 0,"):
+        render(star, format)
+
+
 def test_the_radius_follows_from_the_mass_and_is_not_interpolated(grid, fortran):
     star = grid.dwp.interp(GIANT)
     radii = fortran([star, star.assign_coords(mass=4.0)], "turbospectrum").radii[:, 5]  # at tau_Ross = 1

@@ -12,7 +12,7 @@ from .identify import is_alpha
 
 USUAL_ENHANCEMENT = 0.4  # dex, in Kurucz's and Castelli's sets whose names and titles have an "a"
 _ROUNDING = 0.016  # dex: abundances have two decimals, and so has the Sun that they are compared with
-_OTHER_SUN = 0.1  # dex: how far a title's value may be from the abundances', if it counts from another Sun
+OTHER_SUN = 0.1  # dex: how far a title's value may be from the abundances', if it counts from another Sun
 
 
 @lru_cache(maxsize=256)
@@ -30,7 +30,7 @@ def make_parameter(entries: Sequence[Entry], report: Report) -> None:
         value = header.title.alpha_value
         if header.cards:
             measured = _measured(header.cards.metals)
-            if value is not None and abs(value - measured) > _OTHER_SUN:
+            if value is not None and abs(value - measured) > OTHER_SUN:
                 message = f"its title says alpha={value:g} and its abundances say {measured:g}, which hold"
                 report.note(entry.where, "relabelled", message)
                 value = None

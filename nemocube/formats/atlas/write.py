@@ -8,9 +8,12 @@ import xarray as xr
 from ... import schema, status
 from ...array_types import Floats
 from ...errors import InputError, warn
+from ..moog.abundances import alpha_excess
 from ..writer import OneModel, WriteOptions
 from . import cards as card_variables
 from . import deck, deck_writer
+from .alpha import OTHER_SUN
+from .header import Cards
 
 
 def render(one: OneModel, options: WriteOptions) -> str:
@@ -23,6 +26,7 @@ def render(one: OneModel, options: WriteOptions) -> str:
     _check_deck_layers(one.layers)
     teff, logg, mh, vmicro = (one.star[axis] for axis in schema.AXES)
     cards, numbers = card_variables.of_model(one.dataset, teff, mh)
+    check_alpha(one, cards)
     if not is_synthetic(one.dataset):
         card_variables.warn_of_defaults(one.dataset)
     columns = _deck_columns(one, numbers)
@@ -34,6 +38,12 @@ def render(one: OneModel, options: WriteOptions) -> str:
     star = f"[{title_number(mh)}{'a' * cards.alpha}] VTURB={title_number(vmicro)}"
     title = title_of(one.dataset, numbers, star, deck_writer.TITLE_LENGTH)
     return deck_writer.render(teff, logg, title, cards, columns, max(numbers["pradk"], 0.0))
+
+
+def check_alpha(one: OneModel, cards: Cards) -> None:
+    """Warn if the model's alpha is not that of its abundances. A title may count it from another Sun."""
+    if one.number("alpha") is not None:
+        one.check_label("alpha", alpha_excess(np.array(cards.metals)), OTHER_SUN)
 
 
 def _check_deck_layers(count: int) -> None:

@@ -1,12 +1,12 @@
 """The abundances of MARCS models, as log10 N/N_H + 12 of the elements 1 to 92."""
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...array_types import Bools, Floats
 from ..atlas.abundances import ALPHA_ELEMENTS
 from ..moog.abundances import ASPLUND_2005
+from ..writer import OneModel
 
 ELEMENTS = np.arange(1, 93)
 ABSENT = -99.0
@@ -41,11 +41,15 @@ def scaled(abundances: Floats, mh: float, alpha: float) -> Floats:
     return np.where(is_present(abundances), abundances + added, ABSENT)
 
 
-def of_model(model: xr.Dataset) -> Floats:
-    """One model's `log_epsilon`, by its labels. NaN for the elements that it lacks."""
+def of_model(one: OneModel) -> Floats:
+    """A model's `log_epsilon`, by its labels, for a writer. NaN for the elements that it lacks."""
+    model = one.dataset
     if "log_epsilon" not in model.variables or model["log_epsilon"].dims != ("element",):
         return np.full(len(ELEMENTS), np.nan)
-    return np.asarray(model["log_epsilon"].reset_coords(drop=True).reindex(element=ELEMENTS), float)
+    own = np.asarray(model["log_epsilon"].reset_coords(drop=True).reindex(element=ELEMENTS), float)
+    one.check_label("mh", iron(own), 2 * SAME)
+    one.check_label("alpha", ratios(own)["alpha"], 3 * SAME)
+    return own
 
 
 def iron(abundances: ArrayLike) -> float:

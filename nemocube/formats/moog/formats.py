@@ -12,7 +12,7 @@ from ..atlas import cards as card_variables
 from ..atlas import deck
 from ..atlas.abundances import MIXTURES
 from ..atlas.family import ATLAS
-from ..atlas.write import is_synthetic, leading, title_number, title_of
+from ..atlas.write import check_alpha, is_synthetic, leading, title_number, title_of
 from ..model import Model, Wanted
 from ..registry import File, Format
 from ..writer import OneModel, WriteOptions, Writer
@@ -49,6 +49,7 @@ def _render_kurucz(one: OneModel, options: WriteOptions) -> str:
     abundances = options.abundances
     teff, logg, mh, vmicro = (one.star[axis] for axis in schema.AXES)
     cards, numbers = card_variables.of_model(one.dataset, teff, mh)
+    check_alpha(one, cards)
     if card_variables.lacks(one.dataset, "abundance") and not is_synthetic(one.dataset):
         _warn_of_lost_mixture(one.dataset, abundances)
     elements = moog_abundances.to_list(cards, mh, abundances)

@@ -49,7 +49,7 @@ def _abundances(one: OneModel) -> Floats:
     """The model's own, by their labels. Without them, MARCS's Sun scaled by [Fe/H] and [alpha/Fe]."""
     alpha = one.number("alpha")
     scaled = mixture.scaled(mixture.SUN, one.star["mh"], alpha or 0.0)
-    own = mixture.of_model(one.dataset)
+    own = mixture.of_model(one)
     if np.isnan(own).any() and (alpha is None or "changed_elements" in one.dataset["structure"].attrs):
         warn(
             "The model has no `log_epsilon` values, or not all, so MOOG gets a scaled-solar mixture"
