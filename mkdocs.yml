@@ -21,6 +21,7 @@ nav:
       - sed.md
       - fit.md
       - tables.md
+      - limb-darkening.md
       - mode-identification.md
       - cluster.md
       - publish.md

@@ -156,10 +156,15 @@ class ModelVariable:
 VARIABLE_TABLE = {
     "structure": ModelVariable("atmospheric structure", None, ("depth", "quantity"), BY_QUANTITY),
     "flux": ModelVariable("surface flux F_lambda", "erg / (s cm2 nm)", ("wavelength",), "log"),
+    "intensity": ModelVariable(
+        "specific intensity I_lambda", "erg / (s cm2 nm sr)", ("mu", "wavelength"), "log"
+    ),
 }
 
 STRUCTURE_ATTRS = VARIABLE_TABLE["structure"].attrs
 FLUX_ATTRS = VARIABLE_TABLE["flux"].attrs
+INTENSITY_ATTRS = VARIABLE_TABLE["intensity"].attrs
+MU_ATTRS = {"long_name": "cosine of the angle to the normal"}
 WAVELENGTH_ATTRS = {"long_name": "wavelength", "units": "nm"}
 # Spectra of this many samples or more are stored in pieces of this length.
 LONG_SPECTRUM = 2**17

@@ -1,7 +1,7 @@
 """A synthetic grid on NEMO's axes, computed on demand: for trying and testing, never for science.
 
 The models come from textbook physics with rough constants: a blanketed grey temperature law,
-hydrostatic equilibrium, Saha ionisation, and Eddington-Barbier fluxes with hydrogen edges.
+hydrostatic equilibrium, Saha ionisation, and Eddington-Barbier fluxes and intensities with hydrogen edges.
 """
 
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from . import schema, status
+from . import disc, schema, status
 from .errors import InputError
 from .schema import AXES, Status
 
@@ -41,6 +41,7 @@ _STEPS = [
     (6420, 15460, 40),
 ]
 _WAVELENGTH = np.concatenate([np.arange(*step, dtype=np.float64) for step in _STEPS])
+_MU = np.array([0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 
 
 def _temperature(tau: _Array, teff: _Array, mh: _Array, vmicro: _Array, efficiency: float) -> _Array:
@@ -84,8 +85,8 @@ def _structure(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: 
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def _flux(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: str) -> _Array:
-    """The Planck function of the layer where each wavelength reaches depth 2/3, scaled to sigma Teff^4."""
+def _opacity(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: str) -> _Array:
+    """At each wavelength, over the mean opacity."""
     efficiency, nm, theta = _SUBGRIDS[subgrid][1], _WAVELENGTH, 5040 / teff
     tau = np.geomspace(1e-4, 2 / 3, 12)
     electrons = _hydrostatic(tau, _temperature(tau, teff, mh, vmicro, efficiency), logg, mh)[1][..., -1:]
@@ -97,16 +98,33 @@ def _flux(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: str) 
     opacity = (1 - hydrogen) * h_minus + hydrogen * (
         edges * (nm / 560) ** 1.5 + 0.5 * balmer * electrons**0.25
     )
-    t = _temperature(2 / 3 / (opacity + 0.7 * lines), teff, mh, vmicro, efficiency)
-    planck = nm**-5 / np.expm1(1.438777e7 / (nm * t))
-    return planck * schema.STEFAN_BOLTZMANN * teff**4 / np.trapezoid(planck, nm)[..., None]
+    return opacity + 0.7 * lines
+
+
+def _planck(tau: _Array, teff: _Array, mh: _Array, vmicro: _Array, subgrid: str) -> _Array:
+    """The Planck function, but for a constant, of the layer that each wavelength has in `tau`."""
+    t = _temperature(tau, teff, mh, vmicro, _SUBGRIDS[subgrid][1])
+    return _WAVELENGTH**-5 / np.expm1(1.438777e7 / (_WAVELENGTH * t))
+
+
+def _flux(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: str) -> _Array:
+    """The Planck function of the layer where each wavelength reaches depth 2/3, scaled to sigma Teff^4."""
+    planck = _planck(2 / 3 / _opacity(teff, logg, mh, vmicro, subgrid), teff, mh, vmicro, subgrid)
+    return planck * schema.STEFAN_BOLTZMANN * teff**4 / np.trapezoid(planck, _WAVELENGTH)[..., None]
+
+
+def _intensity(teff: _Array, logg: _Array, mh: _Array, vmicro: _Array, subgrid: str) -> _Array:
+    """The Planck function of the layer where each wavelength reaches depth mu, scaled to give the flux."""
+    tau = _MU[:, None] / _opacity(teff, logg, mh, vmicro, subgrid)[..., None, :]
+    planck = _planck(tau, teff[..., None], mh[..., None], vmicro[..., None], subgrid)
+    return planck * (_flux(teff, logg, mh, vmicro, subgrid) / (disc.flux_weights(_MU) @ planck))[..., None, :]
 
 
 def _models(*parameters: _Array, physics: Any, subgrid: str) -> _Array:
     """Models at broadcast parameters. The last one is 1 where a model exists and NaN at a gap."""
     *star, present = (np.asarray(p)[..., None] for p in parameters)
     values = physics(*star, subgrid)
-    return values * (present[..., None] if physics is _structure else present)
+    return values * (present if physics is _flux else present[..., None])
 
 
 def _status(axes: dict[str, _Array], subgrid: str, gaps: bool) -> NDArray[np.int8]:
@@ -123,7 +141,7 @@ def _status(axes: dict[str, _Array], subgrid: str, gaps: bool) -> NDArray[np.int
     return flags
 
 
-def _dataset(parameters: list[xr.DataArray], subgrid: str) -> xr.Dataset:
+def _dataset(parameters: list[xr.DataArray], subgrid: str, intensities: bool) -> xr.Dataset:
     convection, _, layers, _, _ = _SUBGRIDS[subgrid]
     label = {schema.SYNTHETIC: _LABEL}
 
@@ -139,7 +157,7 @@ def _dataset(parameters: list[xr.DataArray], subgrid: str) -> xr.Dataset:
         )
         return values.assign_attrs(attrs | label)
 
-    return xr.Dataset(
+    cube = xr.Dataset(
         {
             "structure": variable(_structure, {"depth": layers, "quantity": 6}, schema.STRUCTURE_ATTRS),
             "flux": variable(_flux, {"wavelength": _WAVELENGTH.size}, schema.FLUX_ATTRS),
@@ -158,6 +176,11 @@ def _dataset(parameters: list[xr.DataArray], subgrid: str) -> xr.Dataset:
             schema.FORMAT_ATTR: schema.FORMAT_VERSION,
         },
     )
+    if not intensities:
+        return cube
+    sizes = {"mu": _MU.size, "wavelength": _WAVELENGTH.size}
+    cube["intensity"] = variable(_intensity, sizes, schema.INTENSITY_ATTRS)
+    return cube.assign_coords(mu=("mu", _MU, schema.MU_ATTRS))
 
 
 def _check(subgrid: str) -> None:
@@ -165,12 +188,15 @@ def _check(subgrid: str) -> None:
         raise InputError(f"There is no subgrid {subgrid!r}. Choose one of {', '.join(SUBGRIDS)}.")
 
 
-def grid(subgrid: str = "cgm072", *, gaps: bool = True, **axes: ArrayLike) -> xr.Dataset:
+def grid(
+    subgrid: str = "cgm072", *, gaps: bool = True, intensities: bool = False, **axes: ArrayLike
+) -> xr.Dataset:
     """The lazy, synthetic grid of structures and fluxes. Not for science.
 
     Args:
         subgrid: One of `SUBGRIDS`.
         gaps: Whether models are missing in the regions where the paper reports NEMO's gaps.
+        intensities: Add `intensity`, at 17 values of `mu`. It integrates to the flux.
         **axes: Other nodes for `teff`, `logg`, `mh` or `vmicro` than NEMO's.
 
     Examples:
@@ -192,11 +218,13 @@ def grid(subgrid: str = "cgm072", *, gaps: bool = True, **axes: ArrayLike) -> xr
     chunks = schema.node_chunks(dict(zip(AXES, flags.shape, strict=True)))
     parameters = [xr.DataArray(values, dims=name).chunk(chunks[name]) for name, values in nodes.items()]
     present = xr.DataArray(np.where(flags == Status.MISSING, np.nan, 1), dims=AXES).chunk(chunks)
-    cube = _dataset([*parameters, present], subgrid).assign_coords(schema.axis_coords(nodes))
+    cube = _dataset([*parameters, present], subgrid, intensities).assign_coords(schema.axis_coords(nodes))
     return status.vouch(cube.assign(status=schema.status_variable(AXES, flags)))
 
 
-def exact(*, teff: Any, logg: Any, mh: Any, vmicro: Any, subgrid: str = "cgm072") -> xr.Dataset:
+def exact(
+    *, teff: Any, logg: Any, mh: Any, vmicro: Any, subgrid: str = "cgm072", intensities: bool = False
+) -> xr.Dataset:
     """The synthetic models computed at any parameters: the truth that interpolation should find.
 
     Parameters index as in `.dwp.interp`: scalars, 1-D arrays for an outer product, DataArrays for points.
@@ -207,4 +235,4 @@ def exact(*, teff: Any, logg: Any, mh: Any, vmicro: Any, subgrid: str = "cgm072"
         for k, v in zip(AXES, (teff, logg, mh, vmicro), strict=True)
     ]
     coords = {k: (p.dims, p.data, schema.AXIS_ATTRS[k]) for k, p in zip(AXES, parameters, strict=True)}
-    return _dataset([*parameters, xr.DataArray(1.0)], subgrid).assign_coords(coords)
+    return _dataset([*parameters, xr.DataArray(1.0)], subgrid, intensities).assign_coords(coords)

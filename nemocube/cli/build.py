@@ -130,7 +130,8 @@ def _from_tables(paths: tuple[str, ...], keywords: dict[str, Any]) -> xr.Dataset
 
 def _summary(cube: xr.Dataset) -> str:
     dims = [str(dim) for dim in cube["status"].dims]
-    names = [name for name in ("structure", "flux", "color_index", "bolometric_correction") if name in cube]
+    usual = ("structure", "flux", "intensity", "color_index", "bolometric_correction")
+    names = [name for name in usual if name in cube]
     names = names or [str(name) for name in cube.data_vars if not schema.is_bookkeeping(name)][:4]
     flags = {name: status.node_status(cube, name, dims) for name in names}
     held = ", ".join(f"{np.count_nonzero(own):,} with {name}" for name, own in flags.items())

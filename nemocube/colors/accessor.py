@@ -230,3 +230,121 @@ class ColorsAccessor:
             lambda source: fit_sed(source, observed, sigma, fixed or {}, priors or {}, parallax, floor),
             "band",
         )
+
+    def limb_darkening(
+        self,
+        systems: Any = None,
+        *,
+        law: str | None = None,
+        method: str | None = None,
+        mu_min: float | None = None,
+        bands: Any = None,
+    ) -> Any:
+        """Each band's limb darkening, from intensities or from a published table. Lazy if the input is.
+
+        Args:
+            systems: As for `synthesize`. A table keeps its own names of bands if this is left out.
+            law: `"linear"`, `"quadratic"`, `"square-root"`, `"logarithmic"`, `"power-2"` or
+                `"four-parameter"`, which is the default for intensities. For a table it is the table's own
+                law, and is needed unless the table states it.
+            method: For intensities: `"least-squares"`, the default, with equal weight for equal steps in mu,
+                or `"flux"`, the closest fit among those that keep the band's flux.
+            mu_min: For intensities: fit only from this mu on.
+            bands: For a table: which of its bands is which of ours, as in `{"cousins:R": "R"}`.
+
+        Returns:
+            A cube for `.dwp`: `profile`, I(mu) / I(1), along `band` and `mu`, and `coefficient` along `band`
+            and `term`. From intensities also `residual`, the fit's largest error in the profile. A table is
+            read at once, and a warning reports its impossible profiles.
+
+        Examples:
+            >>> import nemocube as nc
+            >>> model = nc.tutorial.exact(teff=5800, logg=4.4, mh=0, vmicro=2, intensities=True)  # synthetic
+            >>> limb = model.colors.limb_darkening("uvby", law="quadratic")
+            >>> limb.coefficient.sel(band="uvby:y").term.values
+            array(['a', 'b'], dtype=object)
+        """
+        from .limb.choice import limb_darkening
+
+        return self._apply(
+            lambda source: limb_darkening(source, systems, law, method, mu_min, bands), "mu", "term"
+        )
+
+    def mode_amplitudes(
+        self,
+        limb: Any,
+        *,
+        teff: Any,
+        logg: Any,
+        degree: Any = (0, 1, 2, 3),
+        f_t: Any = None,
+        psi: Any = None,
+        f_g: Any = None,
+        frequency: Any = None,
+        radius: Any = None,
+        mass: Any = None,
+        amplitude: Any = None,
+        amplitude_error: Any = None,
+        phase: Any = None,
+        phase_error: Any = None,
+        bands: Any = None,
+        reference: str | None = None,
+        law: str | None = None,
+        bounds: str = "raise",
+        **star: Any,
+    ) -> Any:
+        """The amplitude ratios and phase differences of pulsation modes, and the degree of an observed one.
+
+        Call it on colours, such as `nc.open_grid("ck04-colors")`, or on spectra. It computes at once.
+        The star rotates slowly. Where its radius varies as e cos(wt), Teff does as f_t e cos(wt + psi) and
+        gravity as -f_g e cos(wt). A phase is that of A cos(wt + phase), so a band with a larger one peaks
+        earlier. Magnitudes and relative fluxes give the same ratios and differences.
+
+        Args:
+            limb: A result of `limb_darkening`, or a table of coefficients from `nc.read_table`.
+            teff: As for `.dwp.interp`.
+            logg: As for `.dwp.interp`.
+            degree: The degrees l.
+            f_t: The relative amplitude of Teff over that of the radius. For a prediction, a number, a list
+                or a DataArray. For a ranking, a number fixes it, `(low, high)` bounds it, and None frees it.
+            psi: The phase of Teff minus that of the radius, in degrees; 180 is adiabatic. Given like `f_t`.
+            f_g: The relative amplitude of gravity over that of the radius. Given like `f_t`, but never free.
+            frequency: In cycles a day. With `radius` or `mass` it gives f_g = 2 + w^2 R^3 / GM.
+            radius: In solar radii.
+            mass: In solar masses.
+            amplitude: The observed amplitudes by band, in any one unit. They ask for a ranking.
+            amplitude_error: Their one-sigma errors: by band, or one number.
+            phase: The observed phases by band, in degrees or as Quantities. Bands may lack one.
+            phase_error: Their one-sigma errors: by band, or one number.
+            bands: Names of bands or systems, or a dict from our bands to a table's, `{"cousins:R": "R"}`.
+                By default those of `amplitude`, or else all that the colours and `limb` surely share.
+            reference: The band to which ratios and differences refer. By default the nearest to 550 nm.
+            law: The law of a table that does not state it.
+            bounds: As for `.dwp.interp`.
+            **star: The values along the other axes. One of a single node, and `ebv`, may be left out.
+
+        Returns:
+            Along `degree` and `band`, each with its `<name>_error` from the interpolation: `disc_factor`,
+            `dlogb_dlogteff`, `dlogb_dlogg`, `dlogf_dlogteff` and `dlogf_dlogg`, and given a mode,
+            `amplitude_ratio` and `phase_difference`. A ranking gives those at each degree's best `f_t`, `psi`
+            and `f_g`, with `chi2`, `dof`, `p_value`, `rank`, `best_degree` and the `observed_` values. The
+            coordinate `on_jump` marks a star on a jump of either grid, of which a warning tells too.
+
+        Examples:
+            >>> import nemocube as nc
+            >>> grid = nc.tutorial.grid(gaps=False, intensities=True, mh=0, vmicro=2)  # synthetic
+            >>> limb = grid.colors.limb_darkening("uvby")
+            >>> modes = grid.colors.mode_amplitudes(limb, teff=7250, logg=3.9, f_t=3, psi=120, f_g=20)
+            >>> dict(modes.amplitude_ratio.sel(band="uvby:v").sizes)
+            {'degree': 4}
+        """
+        from .modes.amplitudes import mode_amplitudes
+        from .modes.inputs import Mode
+
+        mode = Mode(f_t, psi, f_g, frequency, radius, mass, amplitude, amplitude_error, phase, phase_error)
+        star = {"teff": teff, "logg": logg, **star}
+        return self._apply(
+            lambda source: mode_amplitudes(source, limb, star, mode, degree, bands, reference, law, bounds),
+            "wavelength",
+            "band",
+        )

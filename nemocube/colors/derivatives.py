@@ -25,7 +25,7 @@ _SLOPES = {
 }
 
 
-def _magnitudes(source: xr.Dataset | xr.DataArray, systems: Sequence[System] | None) -> xr.Dataset:
+def magnitudes_of(source: xr.Dataset | xr.DataArray, systems: Sequence[System] | None) -> xr.Dataset:
     """A Dataset of `magnitude` and its status."""
     if DIM in source.dims:
         # The scale is a constant, which no derivative sees, and AB needs no spectrum of Vega.
@@ -61,7 +61,7 @@ def band_derivatives(
     """
     if "derivative" in star:
         raise InputError("band_derivatives takes no derivative=. For other orders, use magnitude.dwp.interp.")
-    cube = _magnitudes(source, systems)
+    cube = magnitudes_of(source, systems)
     nodes = {axis: cube[axis].values for axis in ("teff", "logg") if axis not in star}
     stars: dict[Any, Any] = {**nodes, **star}
     method, space = stars.pop("method", "dwp"), stars.pop("space", "auto")

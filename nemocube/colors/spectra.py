@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .. import disc
 from ..errors import InputError, warn
 from ..schema import LIGHT_SPEED
 from . import air, units
@@ -29,8 +30,8 @@ class CheckedSpectra:
     to_f_lambda: NDArray[np.float64]  # flux times this is in erg / (s cm2 nm)
 
 
-def _find_flux(source: xr.Dataset | xr.DataArray) -> xr.DataArray:
-    """The variable `flux` of a Dataset, or else its only variable along wavelength."""
+def _find_flux(source: xr.Dataset | xr.DataArray, along_mu: bool) -> xr.DataArray:
+    """The variable `flux` of a Dataset, or else `intensity`, or else its only variable along wavelength."""
     if DIM not in source.dims or DIM not in source.coords:
         raise InputError(
             f"Photometry needs a flux along a dim named {DIM!r}, with its coordinate; the dims here are "
@@ -45,6 +46,10 @@ def _find_flux(source: xr.Dataset | xr.DataArray) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         return source
     names = [name for name, variable in source.data_vars.items() if DIM in variable.dims]
+    if along_mu:
+        names = [name for name in names if "mu" in source[name].dims] or names
+    if "intensity" in names and "mu" in source["intensity"].dims and (along_mu or "flux" not in names):
+        return source["intensity"]
     if "flux" not in names and len(names) != 1:
         raise InputError(
             f"Cannot tell which of the variables {names} is the flux. "
@@ -88,17 +93,46 @@ def _solid_angle_factor(flux: xr.DataArray, unit: units.FluxUnit) -> float:
         warn("This Eddington flux has a mu, as only an intensity does. Times 4 pi, an intensity is no flux.")
     if intensity and not eddington:
         raise InputError(
-            "This spectrum is an intensity, not a flux. Integrate it over the disc, F = 2 pi times the "
-            f"integral of I mu dmu (pi I for a uniform disc), and take the solid angle off its unit. {remedy}"
+            "This spectrum is an intensity, not a flux. Name it `intensity` and keep its dim mu, to have it "
+            "integrated over the disc. Or do so yourself, F = 2 pi times the integral of I mu dmu (pi I for "
+            f"a uniform disc), and take the solid angle off its unit. {remedy}"
         )
     if not eddington:  # even in Kurucz's unit of H_nu, which is also that of his intensities
         warn(f"The flux is per steradian and is multiplied by 4 pi. That is wrong for an intensity. {remedy}")
     return 4 * np.pi
 
 
-def read_spectra(source: xr.Dataset | xr.DataArray) -> CheckedSpectra:
-    """Check and order the spectra. No flux is computed."""
-    flux = _decoded(_find_flux(source))
+def check_mu(intensity: xr.DataArray) -> None:
+    """Refuse intensities that do not sample the whole disc."""
+    if "mu" not in intensity.dims:
+        raise InputError(
+            "Limb darkening needs intensities along a dim mu, and a flux has none. Read files of "
+            "intensities, or a published table of coefficients with nc.read_table."
+        )
+    mu = intensity["mu"].values
+    if "mu" not in intensity.coords or not disc.covers_disc(mu):
+        raise InputError(
+            f"The intensities at mu = {np.array2string(mu, threshold=20)} do not sample the disc. The "
+            "coordinate mu must hold three or more different cosines from 0 to 1, with no gap of over "
+            f"{disc.WIDEST_GAP}. Keep all the angles of the models."
+        )
+
+
+def _over_the_disc(intensity: xr.DataArray) -> xr.DataArray:
+    """The surface flux. It keeps the name, by which the flags of its models are found."""
+    check_mu(intensity)
+    weights = xr.Variable("mu", disc.flux_weights(intensity["mu"].values))
+    flux = (intensity.variable * weights).sum("mu", skipna=False)
+    coords = {name: coord for name, coord in intensity.coords.items() if "mu" not in coord.dims}
+    return xr.DataArray(flux, coords, name=intensity.name, attrs=intensity.attrs)
+
+
+def read_spectra(source: xr.Dataset | xr.DataArray, keep_mu: bool = False) -> CheckedSpectra:
+    """Check and order the spectra. No flux is computed.
+
+    An `intensity` is integrated over the disc. `keep_mu` asks for intensities, and leaves them so.
+    """
+    flux = _decoded(_find_flux(source, keep_mu))
     if "derivative" in flux.attrs or "error_of" in flux.attrs:
         raise InputError(
             "This is a derivative or an error estimate of a flux, not a spectrum. Synthesize first, "
@@ -124,5 +158,12 @@ def read_spectra(source: xr.Dataset | xr.DataArray) -> CheckedSpectra:
     stretch = air.refractive_index(wavelength) if in_air else np.ones_like(wavelength)
     wavelength = wavelength * stretch
     per_vacuum_nm = LIGHT_SPEED / wavelength**2 if unit.per_hz else 1 / stretch
-    factor = unit.to_cgs * _solid_angle_factor(flux, unit) * per_vacuum_nm
+    factor = unit.to_cgs * per_vacuum_nm
+    if keep_mu:
+        check_mu(flux)
+        flux = flux if flux.indexes["mu"].is_monotonic_increasing else flux.sortby("mu")
+    elif flux.name == "intensity" and "mu" in flux.dims and unit.per_solid_angle:
+        flux = _over_the_disc(flux)
+    else:
+        factor = factor * _solid_angle_factor(flux, unit)
     return CheckedSpectra(flux.transpose(..., DIM), wavelength, factor)

@@ -99,7 +99,7 @@ def _standard_star(raw: xr.Dataset, star: StandardStar) -> xr.Variable:
     return model["magnitude"].variable.transpose(..., "band")
 
 
-def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, xr.Variable]:
+def kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, xr.Variable]:
     """The coordinates of the spectra that their photometry keeps."""
     for name in ("band", "color", *(["ebv"] if reddening else [])):
         if name in flux.coords or name in flux.dims:
@@ -108,6 +108,15 @@ def _kept_coords(flux: xr.DataArray, reddening: Reddening | None) -> dict[Any, x
             )
     kept = {name: coord.variable for name, coord in flux.coords.items() if DIM not in coord.dims}
     return {name: coord for name, coord in kept.items() if name not in _STRUCTURE_COORDS}
+
+
+def band_means(spectra: CheckedSpectra, channels: Mapping[str, Channel]) -> xr.Variable:
+    """Each band's mean of the unreddened spectra."""
+    no_dust = np.ones((spectra.wavelength.size, 1))
+    columns = _columns(spectra, [one.weights for one in channels.values()], no_dust)
+    _warn_of_nan(spectra, list(channels), columns, None)
+    means = integrate.mean_fluxes(spectra.flux.data, columns)
+    return xr.Variable((*spectra.flux.dims[:-1], "band"), means[..., 0, :])
 
 
 def _integrate(
@@ -174,7 +183,7 @@ def synthesize(
     _check_options(zero_point, magnitudes, vega)
     spectra = read_spectra(source)
     flux_name = spectra.flux.name or "flux"
-    coords = _kept_coords(spectra.flux, reddening)
+    coords = kept_coords(spectra.flux, reddening)
     scale = None if magnitudes == "tied" else magnitudes
     channels = make_channels(systems, spectra.wavelength, scale, None if vega is None else read_vega(vega))
     formulas = make_formulas(systems, channels, zero_point)

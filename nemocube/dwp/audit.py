@@ -97,6 +97,12 @@ def _lazily(function: Any, shape: tuple[int, ...], *arrays: Any) -> Any:
 def _flux_ratio(cube: xr.Dataset) -> xr.Variable | None:
     """The flux integral over sigma Teff^4. NaN where the wavelengths miss a hundredth of a black body."""
     flux = cube.variables.get("flux")
+    intensity = cube.variables.get("intensity")
+    if flux is None and intensity is not None:
+        over_disc = yardsticks.disc_weights(cube, intensity)
+        if over_disc is not None:
+            flux = (intensity * xr.Variable("mu", over_disc)).sum("mu", skipna=False)
+            flux.attrs = schema.FLUX_ATTRS
     if flux is None or "teff" not in cube.variables or "wavelength" not in flux.dims:
         return None
     if (flux.attrs.get("units"), cube.wavelength.attrs.get("units")) != (schema.FLUX_ATTRS["units"], "nm"):

@@ -6,6 +6,16 @@ Each draws on `ax`, or on a new figure, and returns its axes. A grid may be give
 from .color_diagram import color_color
 from .maps import error_map, gap_map, missing_counts
 from .models import spectrum, structure
+from .modes import mode_amplitudes
 from .photometry import sed
 
-__all__ = ["color_color", "error_map", "gap_map", "missing_counts", "sed", "spectrum", "structure"]
+__all__ = [
+    "color_color",
+    "error_map",
+    "gap_map",
+    "missing_counts",
+    "mode_amplitudes",
+    "sed",
+    "spectrum",
+    "structure",
+]

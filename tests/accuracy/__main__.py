@@ -14,6 +14,7 @@ import nemocube as nc
 
 from ..pages import markdown, replace_block
 from . import groups, real_stars, slopes, trials
+from .limb import intensities, modes
 from .marcs import marcs
 from .spectra import spectra
 from .trials import calibration, hidden_models, pooled, summary, thinned
@@ -173,6 +174,8 @@ if __name__ == "__main__":
         real_stars.real_stars,
         real_stars.sun,
         spectra,
+        intensities,
+        modes,
         audits,
     )
     by_name = {table.__name__: table for table in tables}

@@ -159,11 +159,9 @@ def test_only_our_own_mark_is_synthetic(read, title, is_ours):
     assert ("synthetic" in read(samples.deck(title=title)).attrs) == is_ours
 
 
-def test_intensities_are_skipped_in_a_folder_and_refused_alone(tmp_path):
+def test_intensities_of_another_layout_are_skipped_in_a_folder_and_refused_alone(tmp_path):
     (tmp_path / "deck").write_text(DECK)
-    (tmp_path / "i.pck").write_text(
-        "TEFF   5000.  GRAVITY 4.0\n wl(nm) Inu(ergs/cm**2/s/hz/ster) for 2 mu\n 1.0 .5\n 9.09 1.0E-09 5000\n"
-    )
+    (tmp_path / "i.pck").write_text("TEFF   5000.  GRAVITY 4.0\nINTENSITY    1     9.09 1.0E-09\n")
     assert "i.pck: skipped: a file of intensities" in nc.read_grid(tmp_path).build_report
     with pytest.raises(nc.FormatError, match="a file of intensities"):
         nc.read_model(tmp_path / "i.pck")
@@ -217,12 +215,6 @@ def test_real_decks(reference):
     bare = nc.read_model(folder / "scale_card_only.mod")
     assert (bare.teff, bare.logg, bare.mh, bare.sizes["depth"]) == (4800, 3.5, 0, 56)
     assert nc.read_model(folder / "atlas12_own_abundances.atm").quantity[-1] == "turbulent_velocity"
-
-
-@pytest.mark.parametrize("name", ["isun.pck.gz", "ivega.pck.gz", "ATLAS9_4000_40_p00.fits.gz"])
-def test_real_intensities(reference, name):
-    with pytest.raises(nc.FormatError, match="a file of intensities"):
-        nc.read_grid(reference / "intensities" / name)
 
 
 def test_radiative_flux_is_written_back_under_its_heading(reference, tmp_path):

@@ -18,6 +18,7 @@ from .by_chunk import VERDICT_TASKS
 
 _LISTED = 5
 _FROM_FLUX = ("color_index", "magnitude", "bolometric_correction")
+_FROM_INTENSITY = (*_FROM_FLUX, "profile", "coefficient", "residual")
 _REMEDY = "Compute those models, or switch the check off to see what the method gives."
 
 
@@ -95,6 +96,8 @@ def apply_checks(cube: xr.Dataset, verdicts: dict[Hashable, xr.Variable], quiet:
     empty: dict[Hashable, xr.Variable] = {name: own == FillCheck.LEFT_EMPTY for name, own in verdicts.items()}
     if "flux" in empty:
         empty = dict.fromkeys(_FROM_FLUX, empty["flux"]) | empty
+    if "intensity" in empty:
+        empty = dict.fromkeys(_FROM_INTENSITY, empty["intensity"]) | empty
     if any(own.values.any() for own in empty.values()):
         cube = _marked_missing(cube, empty)
     if "fill_report" not in cube.attrs:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ... import schema
+from ... import disc, schema
 from ...array_types import Bools, Floats
 from .. import physical
 
@@ -115,6 +115,7 @@ class SpectrumYardstick(Yardstick):
     in_nm: bool
     per_frequency: bool
     surface_flux: bool  # in the units of `schema.FLUX_ATTRS`, with one spectrum a model
+    over_disc: Floats | None = None  # for intensities: the weights along mu that give such a flux
 
     def _widths(self) -> Floats:
         return trapezoid_weights(self.wavelength) if len(self.wavelength) > 1 else np.ones(1)
@@ -140,10 +141,20 @@ class SpectrumYardstick(Yardstick):
         return _joined((brightness, 0.05, 0.05), (shares, 0.1, np.inf))
 
     def flux_ratio(self, models: Floats, teff: Floats | None) -> Floats:
+        if self.over_disc is not None:
+            models = np.moveaxis(models, self.axis, 1) @ self.over_disc
         if teff is None or not self.surface_flux:
             return super().flux_ratio(models, teff)
         ratio = np.nansum(models * self._widths(), axis=-1) / (schema.STEFAN_BOLTZMANN * teff**4)
         return np.where(spans_the_spectrum(self.wavelength, teff), ratio, np.nan)
+
+
+def disc_weights(cube: xr.Dataset, variable: xr.Variable) -> Floats | None:
+    """The weights along mu that give a surface flux, if the variable holds intensities of the whole disc."""
+    is_intensity = "mu" in variable.dims and variable.attrs.get("units") == schema.INTENSITY_ATTRS["units"]
+    if is_intensity and disc.covers_disc(cube["mu"].values):
+        return disc.flux_weights(cube["mu"].values)
+    return None
 
 
 def _spectra(
@@ -154,12 +165,15 @@ def _spectra(
         return None
     scale = _NM_PER_UNIT.get(str(coordinate.attrs.get("units")).lower())
     units = str(variable.attrs.get("units"))
+    is_flux = units == schema.FLUX_ATTRS["units"] and len(columns) == 1
+    over_disc = disc_weights(cube, variable) if set(columns) == {"mu", "wavelength"} else None
     return SpectrumYardstick(
         axis=1 + list(columns).index("wavelength"),
         wavelength=coordinate.values.astype(np.float64) * (scale or 1),
         in_nm=scale is not None,
         per_frequency="Hz" in units or "Jy" in units,
-        surface_flux=scale is not None and units == schema.FLUX_ATTRS["units"] and len(columns) == 1,
+        surface_flux=scale is not None and (is_flux or over_disc is not None),
+        over_disc=over_disc,
     )
 
 

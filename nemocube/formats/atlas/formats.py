@@ -8,7 +8,7 @@ from ...schema import CORE_QUANTITIES
 from ..model import Damaged, Model, Wanted
 from ..registry import FITS, File, Format
 from ..writer import Writer
-from . import color_table, deck, flux_listing, packed_flux, records, stsci, write
+from . import color_table, deck, flux_listing, intensities, packed_flux, records, stsci, write
 from .family import ATLAS
 
 # The caption of Kurucz's i*.pck, or the cards that ATLAS9 writes for SURFACE INTENSITY.
@@ -29,6 +29,12 @@ def _is_intensities(file: File) -> bool:
     if _is_fits(file):
         return b"CTYPE2  = 'MU" in file.head
     return bool(_INTENSITIES.search(_after_teff_line(file))) and not deck.READ_DECK.search(file.start)
+
+
+def _is_kuruczs_intensities(file: File) -> bool:
+    if _is_fits(file):
+        return _is_intensities(file) and intensities.FITS_MARK in file.head
+    return bool(intensities.CAPTION.search(_after_teff_line(file)))
 
 
 def _is_color_table(file: File) -> bool:
@@ -63,6 +69,12 @@ def _read_text(
         raise Damaged("the file is cut short before its first model", 1)
 
 
+def _read_intensities(file: File, wanted: Wanted) -> Iterator[Model]:
+    if _is_fits(file):
+        return intensities.parse_fits(file.rest, file.head)
+    return _read_text(intensities.parse, file, wanted)
+
+
 def _read_stsci(file: File, wanted: Wanted) -> Iterator[Model]:
     return stsci.parse(file.rest, file.head, wanted)
 
@@ -70,11 +82,12 @@ def _read_stsci(file: File, wanted: Wanted) -> Iterator[Model]:
 # These signatures are loose, so other formats are asked first. Among themselves they are asked in this order.
 _format = partial(Format, family=ATLAS, rank=10)
 FORMATS = (
+    _format("atlas_intensities", "intensity file of Kurucz's", _is_kuruczs_intensities, _read_intensities),
     _format(
         "intensities",
         "file of intensities I(mu)",
         _is_intensities,
-        refusal="which is neither a flux nor a deck",
+        refusal="in another layout than Kurucz's i*.pck; read it with reader=",
     ),
     _format("stsci", "STScI flux table", _is_fits, _read_stsci),
     _format("atlas_colors", "ATLAS colour table", _is_color_table, partial(_read_text, color_table.parse)),

@@ -1,0 +1,1 @@
+"""Limb darkening in passbands: from intensities, or from a published table of coefficients."""

@@ -1,0 +1,151 @@
+"""The six laws of limb darkening: their profiles, and their fits. All on plain arrays."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from ... import disc
+from ...array_types import Floats
+from ...errors import InputError
+
+
+@dataclass(frozen=True)
+class Law:
+    """A law for the darkening, 1 - I(mu) / I(1)."""
+
+    name: str
+    terms: tuple[str, ...]
+    formula: str
+    spelling: str  # a pattern for its names
+    # What each coefficient multiplies. None for the power-2 law, whose second coefficient is an exponent.
+    basis: Callable[[Floats], list[Floats]] | None
+
+    def profile(self, coefficients: Floats, mu: Floats) -> Floats:
+        """I(mu) / I(1): (..., term) -> (..., mu)."""
+        if self.basis is None:
+            return 1 - coefficients[..., :1] * (1 - mu ** coefficients[..., 1:])
+        return 1 - coefficients @ np.array(self.basis(mu))
+
+    def moments(self, coefficients: Floats, degrees: Sequence[int]) -> Floats:
+        """The integrals of the profile times mu P_l(mu): (..., term) -> (..., degree)."""
+        known = np.isfinite(coefficients).all(axis=-1)  # most nodes of a published table are empty
+        result = np.full((*known.shape, len(degrees)), np.nan)
+        result[known] = self.profile(coefficients[known], _MU) @ disc.legendre_weights(_MU, _STEPS, degrees)
+        return result
+
+
+LAWS = (
+    Law("linear", ("u",), "u (1 - mu)", "linear", lambda mu: [1 - mu]),
+    Law(
+        "quadratic",
+        ("a", "b"),
+        "a (1 - mu) + b (1 - mu)^2",
+        "quadratic|quad",
+        lambda mu: [1 - mu, (1 - mu) ** 2],
+    ),
+    Law(
+        "square-root",
+        ("c", "d"),
+        "c (1 - mu) + d (1 - sqrt(mu))",
+        "square.?root|sqrt",
+        lambda mu: [1 - mu, 1 - np.sqrt(mu)],
+    ),
+    Law(
+        "logarithmic",
+        ("e", "f"),
+        "e (1 - mu) + f mu ln(mu)",
+        "logarithmic",
+        lambda mu: [1 - mu, xlogy(mu, mu)],
+    ),
+    Law("power-2", ("c", "alpha"), "c (1 - mu^alpha)", "power.?2", None),
+    Law(
+        "four-parameter",
+        ("a1", "a2", "a3", "a4"),
+        "the sum of a_k (1 - mu^(k/2)), k from 1 to 4",
+        "(?:four|4).?param(?:eter)?|non.?linear",
+        lambda mu: [1 - mu ** (k / 2) for k in (1, 2, 3, 4)],
+    ),
+)
+NAMES = ", ".join(repr(law.name) for law in LAWS)
+METHODS = ("least-squares", "flux")
+
+# Gauss's rule in sqrt(mu), in which the laws are smooth at the limb too.
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_MU = ((_POINTS + 1) / 2) ** 2
+_STEPS = _WEIGHTS * np.sqrt(_MU)
+
+EXPONENTS = np.geomspace(0.01, 20, 24)  # where the search for the power-2 law's alpha begins, and its limits
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_NARROWINGS = 36
+
+
+def law_named(name: Any) -> Law:
+    """The law of this name, however it is spelled."""
+    text = str(name).strip().lower()
+    text = {"log": "logarithmic", "claret": "four-parameter"}.get(text, text)
+    for law in LAWS:
+        if re.fullmatch(law.spelling, text):
+            return law
+    raise InputError(f"There is no law {name!r}. Choose from {NAMES}.")
+
+
+def _shares(mu: Floats) -> Floats:
+    """Each point's share of the range in mu. So weighted, a fit hardly depends on where the points lie."""
+    halves = np.diff(mu) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def _linear_fit(basis: Floats, darkening: Floats, mu: Floats, deficit: Floats | None, law: Law) -> Floats:
+    """Least squares, then if need be the least harmful step that gives the flux."""
+    root = np.sqrt(_shares(mu))
+    inverse = np.linalg.pinv(basis * root)
+    coefficients = (darkening * root) @ inverse
+    if deficit is None:
+        return coefficients
+    of_terms = 0.5 - law.moments(np.eye(len(basis)), [0])[:, 0]
+    direction = inverse.T @ inverse @ of_terms
+    lacking = deficit - coefficients @ of_terms
+    return coefficients + lacking[..., None] * direction / (direction @ of_terms)
+
+
+def _power_fit(darkening: Floats, mu: Floats, deficit: Floats | None) -> Floats:
+    """c follows from alpha, and alpha is found by a scan and then by golden sections."""
+    shares = _shares(mu)
+
+    def trial(alpha: Floats) -> tuple[Floats, Floats]:
+        shape = 1 - mu ** alpha[..., None]
+        if deficit is None:
+            c = (darkening * shape) @ shares / (shape**2 @ shares)
+        else:
+            c = deficit * 2 * (alpha + 2) / alpha
+        return c, (darkening - c[..., None] * shape) ** 2 @ shares
+
+    best = np.argmin([trial(np.asarray(alpha))[1] for alpha in EXPONENTS], axis=0)
+    low = EXPONENTS[np.maximum(best - 1, 0)]
+    high = EXPONENTS[np.minimum(best + 1, EXPONENTS.size - 1)]
+    for _ in range(_NARROWINGS):
+        left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+        is_left = trial(left)[1] < trial(right)[1]
+        low, high = np.where(is_left, low, left), np.where(is_left, right, high)
+    alpha = (low + high) / 2
+    return np.stack([trial(alpha)[0], alpha], axis=-1)
+
+
+def fit(profile: Floats, mu: Floats, law: Law, keep_flux: bool, mu_min: float) -> Floats:
+    """(..., mu) -> (..., the coefficients and then the largest residual). `mu` rises."""
+    result = np.full((*profile.shape[:-1], len(law.terms) + 1), np.nan)
+    known = np.isfinite(profile).all(axis=-1)
+    # The light that darkening takes away: the integral of (1 - profile) mu dmu, over the whole disc.
+    deficit = 0.5 - profile[known] @ disc.moment_weights(mu, [0])[:, 0] if keep_flux else None
+    fitted, at = profile[known][:, mu >= mu_min], mu[mu >= mu_min]
+    if law.basis is None:
+        coefficients = _power_fit(1 - fitted, at, deficit)
+    else:
+        coefficients = _linear_fit(np.array(law.basis(at)), 1 - fitted, at, deficit, law)
+    residual = np.abs(law.profile(coefficients, at) - fitted).max(axis=-1)
+    result[known] = np.column_stack([coefficients, residual])
+    return result

@@ -1,0 +1,291 @@
+"""The steps of `.colors.mode_amplitudes`: match the bands, find the derivatives, predict, rank and label."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc
+
+from ... import schema
+from ...dwp.on_jump import ON_JUMP
+from ...errors import InputError, warn
+from ..derivatives import magnitudes_of
+from ..indices import system_of
+from ..limb import band_names, possible, table
+from ..limb.laws import METHODS, Law
+from ..lookup import resolve
+from ..metadata import labelled
+from ..spectra import DIM, check_mu
+from . import formula, inputs, rank
+from .formula import Errors, Response
+from .inputs import Mode, Observed
+from .response import disc_response, flux_response
+
+Variables = dict[str, Any]
+
+# Name -> (long name, units). `<name>_error` and `observed_<name>` follow from these.
+_TITLES = {
+    "dlogf_dlogteff": ("d log F / d log Teff", ""),
+    "dlogf_dlogg": ("d log F / d log g", ""),
+    "disc_factor": ("disc factor b", ""),
+    "dlogb_dlogteff": ("d log |b| / d log Teff", ""),
+    "dlogb_dlogg": ("d log |b| / d log g", ""),
+    "amplitude_ratio": ("amplitude over that in the reference band", ""),
+    "phase_difference": ("phase minus that in the reference band, for A cos(wt + phase)", "deg"),
+    "f_t": ("relative amplitude of Teff over that of the radius", ""),
+    "psi": ("phase by which Teff leads the radius", "deg"),
+    "f_g": ("relative amplitude of gravity over that of the radius", ""),
+    "chi2": ("least chi-square of the degree", ""),
+    "dof": ("degrees of freedom", ""),
+    "p_value": ("chance of a larger chi-square, if the degree is right", ""),
+    "rank": ("place of the degree, from 1 for the least chi-square", ""),
+    "best_degree": ("degree of the least chi-square", ""),
+}
+_USUAL_REFERENCE = 550.0  # nm: y or V
+_REJECTED = 1e-3  # a p-value
+_CLOSE = 4.0  # in chi-square
+
+
+def _attrs(name: str) -> dict[str, str]:
+    title, units = _TITLES[name.removeprefix("observed_").removesuffix("_error")]
+    title = "observed " * name.startswith("observed_") + title
+    return {"long_name": "error of " * name.endswith("_error") + title, "units": units}
+
+
+def _limb_cube(limb: Any, law: Any) -> tuple[xr.Dataset, Law | None]:
+    """The models' own profiles with no law, or else a law with its coefficients."""
+    if not isinstance(limb, xr.Dataset | xr.DataArray):
+        raise InputError(
+            f"limb is a {type(limb).__name__}. Pass a result of .colors.limb_darkening(), or a table of "
+            "coefficients from nc.read_table."
+        )
+    if DIM in limb.dims:
+        raise InputError('limb holds spectra. Pass limb.colors.limb_darkening("uvby") or the like.')
+    if "band" in limb.coords and "band" not in limb.dims:
+        limb = limb.expand_dims("band")
+    if isinstance(limb, xr.DataArray) and "mu" in limb.dims:
+        limb = limb.to_dataset(name="profile", promote_attrs=True)
+    if isinstance(limb, xr.DataArray) or "profile" not in limb or limb.attrs.get("method") == table.METHOD:
+        return table.coefficients(limb, law)
+    if law is not None:
+        raise InputError("With profiles at hand no law is used. Leave out law=, or pass limb.coefficient.")
+    if {"derivative", "error_of"} & set(limb["profile"].attrs) or "band" not in limb.indexes:
+        raise InputError("limb must hold profiles along a dim band, and not their derivatives or errors.")
+    check_mu(limb["profile"])
+    return limb, None
+
+
+def _magnitudes(source: xr.Dataset | xr.DataArray, theirs: Sequence[str]) -> xr.Dataset:
+    """The grid's magnitudes. Spectra are synthesized in the systems of the limb darkening."""
+    if DIM not in source.dims:
+        return magnitudes_of(source, None)
+    if not all(":" in name for name in theirs):
+        raise InputError("A table's bands name no systems. Call this on a result of .colors.synthesize().")
+    return magnitudes_of(source, resolve(list(dict.fromkeys(map(system_of, theirs)))))
+
+
+def _reference(name: Any, slopes: xr.Dataset) -> int:
+    """The position of the reference band: by default the one nearest to V."""
+    labels = slopes["band"].values.tolist()
+    if name is None:
+        has_pivots = "band_pivot" in slopes.coords
+        return int(np.abs(slopes["band_pivot"].values - _USUAL_REFERENCE).argmin()) if has_pivots else 0
+    if not any(name in (label, label.partition(":")[2]) for label in labels):
+        raise InputError(f"reference={name!r} is none of the bands in use: {', '.join(labels)}.")
+    return labels.index(band_names.label_of(name, labels, labels))
+
+
+def _response(slopes: xr.Dataset, factors: xr.Dataset, suffix: str) -> Response:
+    """The values as Variables, or with a suffix some error of theirs."""
+    of_disc = [factors[name + suffix].variable for name in ("b", "b_by_teff", "b_by_g")]
+    return Response(*of_disc, *(slopes[name + suffix].variable for name in ("dlogf_dlogteff", "dlogf_dlogg")))
+
+
+def _check_known(values: Response, bands: Sequence[str]) -> None:
+    for what, parts in {"limb darkening": values[:3], "derivative of the flux": values[3:]}.items():
+        lacking = sum(parts).isnull()
+        lacking = lacking.any([dim for dim in lacking.dims if dim != "band"]).values
+        if lacking.any():
+            raise InputError(
+                f"At this star there is no {what} in {', '.join(np.array(bands)[lacking])}. Choose other "
+                "bands with bands=, or a grid that has models on both sides of the star."
+            )
+
+
+def _derivatives(values: Response, errors: Response) -> Variables:
+    names = "disc_factor", "dlogb_dlogteff", "dlogb_dlogg", "dlogf_dlogteff", "dlogf_dlogg"
+    found = {}
+    for name, value, error in zip(names, values, errors, strict=True):
+        scale = values.b if name.startswith("dlogb") else 1
+        found |= {name: value / scale, f"{name}_error": abs(error / scale)}
+    return found
+
+
+def _against_reference(size: Any, relative: Any, phase: Any, phase_error: Any, reference: int) -> Variables:
+    """Ratios and differences from each band's amplitude and phase, with their errors."""
+    own = {"band": reference}
+    is_other = xr.Variable("band", np.arange(size.sizes["band"]) != reference)
+    ratio = size / size.isel(own)
+    return {
+        "amplitude_ratio": ratio,
+        "amplitude_ratio_error": ratio * np.hypot(relative, relative.isel(own)) * is_other,
+        "phase_difference": np.degrees(formula.wrapped(phase - phase.isel(own))),
+        "phase_difference_error": np.degrees(np.hypot(phase_error, phase_error.isel(own))) * is_other,
+    }
+
+
+def _predicted(
+    values: Response, errors: Errors, degrees: Sequence[int], given: Variables, reference: int
+) -> Variables:
+    degree = xr.Variable("degree", list(degrees))
+    model = formula.variation(values, errors, degree, given["f_t"], np.radians(given["psi"]), given["f_g"])
+    phase = np.arctan2(model.value.imag, model.value.real)
+    return _against_reference(abs(model.value), model.relative_error, phase, model.phase_error, reference)
+
+
+def _observed(seen: Observed, reference: int) -> Variables:
+    size, error, phase, phase_error = (xr.Variable("band", column) for column in seen)
+    found = _against_reference(size, error / size, phase, phase_error, reference)
+    return {f"observed_{name}": value for name, value in found.items()}
+
+
+def _ranked(
+    values: Response, errors: Errors, degrees: Sequence[int], seen: Observed, given: Variables
+) -> Variables:
+    """Each degree's best parameters and chi-square."""
+    if more := [dim for value in values for dim in value.dims if dim not in ("band", "degree")]:
+        raise InputError(f"A ranking is for one star, but there are several along {more[0]}. Choose one.")
+    if any(error.isnull().any() for part in errors for error in part):
+        raise InputError("The errors of the derivatives are unknown here. Use a grid with more models.")
+    limits = np.array([inputs.limits(name, given[name]) for name in ("f_t", "psi", "f_g")])
+    limits[1] = np.radians(limits[1])
+    fits = []
+    for i, degree in enumerate(degrees):
+        value, *parts = (
+            Response(*(part.isel(degree=i, missing_dims="ignore").values for part in whole))
+            for whole in (values, *errors)
+        )
+        fits.append(rank.best_fit(value, Errors(*parts), degree, seen, limits))
+    chi2, f_t, psi, f_g = np.transpose(fits)
+    data = seen.amplitude.size - 1 + max(np.isfinite(seen.phase).sum() - 1, 0)
+    dof = int(data - (limits[:, 0] < limits[:, 1]).sum())
+    p_value = chdtrc(dof, chi2) if dof > 0 else chi2 * np.nan
+    _warn_of_doubts(np.array(degrees), chi2, p_value, dof)
+    places = chi2.argsort().argsort() + 1
+    columns = {"f_t": f_t, "psi": np.degrees(psi), "f_g": f_g, "chi2": chi2, "p_value": p_value}
+    found = {name: xr.Variable("degree", column) for name, column in (columns | {"rank": places}).items()}
+    return found | {"dof": xr.Variable((), dof), "best_degree": xr.Variable((), degrees[chi2.argmin()])}
+
+
+def _warn_of_doubts(degrees: Any, chi2: Any, p_value: Any, dof: int) -> None:
+    if dof < 1:
+        warn(
+            "There are no more ratios and phase differences than fitted parameters, so a wrong degree may "
+            "fit exactly. Add bands or phases, or fix f_t or psi."
+        )
+    elif p_value.max() < _REJECTED:
+        warn(
+            f"No degree fits: the least chi-square is {chi2.min():.3g} for {dof} degrees of freedom. Check "
+            "the star's parameters, the limits, and that the phases are those of A cos(wt + phase)."
+        )
+    elif (close := degrees[chi2 < chi2.min() + _CLOSE]).size > 1:
+        warn(
+            f"The degrees {', '.join(map(str, close))} fit about equally well, within {_CLOSE:g} in "
+            "chi-square. Bound f_t and psi more closely, or add bands."
+        )
+
+
+def _coords(slopes: xr.Dataset, factors: xr.Dataset) -> dict[Hashable, Any]:
+    """The star's coordinates. Its flags tell of the colours and of the limb darkening together."""
+    coords = {key: own.variable for key, own in factors.coords.items() if "band" not in own.dims}
+    coords |= {key: own.variable for key, own in slopes.coords.items() if not str(key).endswith("_error")}
+    coords.pop("band_zero_flux", None)
+    for flag in (ON_JUMP, schema.FILLED):
+        if flag in slopes.coords and flag in factors.variables:
+            coords[flag] = slopes[flag].variable | factors[flag].variable
+            coords[flag].attrs = slopes[flag].attrs
+    return coords
+
+
+def _own_attrs(slopes: xr.Dataset, limb: xr.Dataset, law: Law | None) -> dict[Any, Any]:
+    attrs = {key: limb.attrs[key] for key in (schema.SYNTHETIC,) if key in limb.attrs} | slopes.attrs
+    lines = [line for cube in (slopes, limb) for line in str(cube.attrs.get("references", "")).splitlines()]
+    attrs["references"] = "\n".join(dict.fromkeys(lines))
+    origin = f"the {law.name} law" if law else "profiles"
+    source = f" of {limb.attrs[schema.TABLE_ATTR]}" if schema.TABLE_ATTR in limb.attrs else ""
+    return schema.with_history(attrs, f"mode_amplitudes: limb darkening from {origin}{source}")
+
+
+def mode_amplitudes(
+    source: xr.Dataset | xr.DataArray,
+    limb: Any,
+    star: Mapping[str, Any],
+    mode: Mode,
+    degree: Any,
+    bands: Any,
+    reference: Any,
+    law: Any,
+    bounds: str,
+) -> xr.Dataset:
+    """The work behind `.colors.mode_amplitudes`, which describes the arguments."""
+    degrees = inputs.checked_degrees(degree)
+    is_fitted = getattr(limb, "attrs", {}).get("method") in METHODS
+    limb, law = _limb_cube(limb, law)
+    theirs = limb["band"].values.tolist()
+    colors = _magnitudes(source, theirs)
+    if unknown := [name for name in star if name not in (*colors.coords, *limb.coords)]:
+        raise InputError(f"{unknown[0]} is no keyword, and no axis of the colours or of the limb darkening.")
+    if bands is None and mode.amplitude is not None:
+        bands = list(inputs.by_band("amplitude", mode.amplitude))
+    pairs = band_names.chosen(bands, colors["band"].values.tolist(), theirs)
+    # Coefficients that were fitted here need no check, which would compute all of a lazy cube.
+    if law is not None and not is_fitted:
+        possible.report_bands(limb["coefficient"], law, list(pairs.values()), few_too=False)
+    limb = limb.sel(band=list(pairs.values()))
+
+    slopes = flux_response(colors.sel(band=list(pairs)), star, bounds)
+    # The limb darkening follows the colours in what the user leaves out, such as their one microturbulence.
+    shared = {axis: colors[axis].item() for axis in schema.parameters_of(colors) if colors[axis].size == 1}
+    shared = {axis: value for axis, value in shared.items() if limb.sizes.get(axis, 1) > 1}
+    factors = disc_response(limb, law, shared | dict(star), degrees, bounds)
+    values = _response(slopes, factors, "")
+    if bounds != "nan" or mode.amplitude is not None:
+        _check_known(values, list(pairs))
+    errors = Errors(_response(slopes, factors, "_own"), _response(slopes, factors, "_shared"))
+
+    found = _derivatives(values, _response(slopes, factors, "_error"))
+    coords = _coords(slopes, factors) | {"degree": ("degree", degrees, {"long_name": "degree l of the mode"})}
+    if any(value is not None for value in vars(mode).values()):
+        position = _reference(reference, slopes)
+        coords["reference"] = np.array(list(pairs)[position], object)
+        given = {"f_t": mode.f_t, "psi": mode.psi, "f_g": inputs.gravity_factor(mode, slopes["logg"])}
+        if mode.amplitude is None:
+            given = _as_given(given, mode, coords)
+        else:
+            seen = inputs.observed(mode, pairs)
+            given = _ranked(values, errors, degrees, seen, given) | _observed(seen, position)
+        found |= _predicted(values, errors, degrees, given, position) | given
+
+    attrs = _own_attrs(slopes, limb, law)
+    variables = {name: labelled(value, _attrs(name), attrs) for name, value in found.items()}
+    coords = {key: own for key, own in coords.items() if key not in variables}
+    result = xr.Dataset(variables, coords, attrs).transpose(..., "degree", "band")
+    return result.squeeze("degree") if np.ndim(degree) == 0 else result
+
+
+def _as_given(given: Variables, mode: Mode, coords: dict[Hashable, Any]) -> Variables:
+    """The parameters of a prediction as Variables. Their coordinates are added to `coords`."""
+    if any(value is not None for value in (mode.amplitude_error, mode.phase, mode.phase_error)):
+        raise InputError("A ranking needs the observed amplitude too.")
+    variables = {}
+    for name, value in given.items():
+        if value is None or isinstance(value, tuple):
+            raise InputError(
+                f"A prediction needs values of {name}: a number, a list or a DataArray. To fit it, pass the "
+                "observed amplitude."
+            )
+        own = inputs.parameter(name, value)
+        coords |= {dim: own[dim].variable for dim in own.indexes if dim not in coords}
+        variables[name] = own.variable.to_base_variable()
+    return variables

@@ -1,0 +1,162 @@
+"""The flux derivatives and the disc factors at a star, with their errors."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import disc, schema, status
+from ...array_types import Floats
+from ...dwp import on_jump
+from ...dwp.apply import parse_stars
+from ...dwp.error import at_stars
+from ...dwp.interp import interp
+from ...dwp.stars import as_labelled
+from ...errors import InputError, NemocubeError, warn
+from ..derivatives import band_derivatives
+from ..limb import possible
+from ..limb.darkening import along_last
+from ..limb.laws import Law
+
+PARTS = ("own", "shared")
+SLOPES = {"teff": "b_by_teff", "logg": "b_by_g"}
+# How far a single model's limb darkening may lie from the star without a warning.
+_NEAR = {"teff": 1.0}
+_NEAR_OTHERWISE = 0.01
+
+
+def _star_in(cube: xr.Dataset, star: Mapping[str, Any], what: str) -> dict[Hashable, Any]:
+    """The star's value along each of the cube's axes. One node needs none, and no `ebv` means no dust."""
+    values: dict[Hashable, Any] = {}
+    for axis in dict.fromkeys([*schema.axes_of(cube), "ebv", *star]):
+        if axis not in cube.dims:
+            continue
+        if axis in star:
+            values[axis] = star[axis]
+        elif cube.sizes[axis] == 1:
+            values[axis] = cube[axis].item()
+        elif axis == "ebv":
+            values[axis] = 0.0
+        else:
+            raise InputError(f"The {what} has an axis {axis}. Pass the star's value, as {axis}=...")
+    return values
+
+
+def _warn_if_elsewhere(cube: xr.Dataset, star: Mapping[str, Any], what: str) -> None:
+    """A parameter that was selected or interpolated before cannot follow the star."""
+    for axis, value in star.items():
+        if axis in cube.coords and cube[axis].ndim == 0:
+            asked = as_labelled(axis, value, cube[axis].attrs.get("units")).values
+            if (np.abs(asked - cube[axis].item()) > _NEAR.get(axis, _NEAR_OTHERWISE)).any():
+                warn(f"The {what} is that of {axis}={cube[axis].item():g}, which is not the star's {axis}.")
+
+
+def _from_profile(profile: Floats, mu: Floats, degrees: Sequence[int]) -> Floats:
+    moments = profile @ disc.moment_weights(mu, [0, *degrees])
+    return moments[..., 1:] / moments[..., :1]
+
+
+def _from_law(coefficients: Floats, law: Law, degrees: Sequence[int]) -> Floats:
+    moments = law.moments(coefficients, [0, *degrees])
+    return moments[..., 1:] / moments[..., :1]
+
+
+def _disc_factors(limb: xr.Dataset, law: Law | None, degrees: Sequence[int]) -> xr.Dataset:
+    """A cube of b, from the law's coefficients or else from the models' own profiles."""
+    if law is None:
+        name, dim = "profile", "mu"
+        function = partial(_from_profile, mu=limb["mu"].values, degrees=degrees)
+    else:
+        name, dim = "coefficient", "term"
+        function = partial(_from_law, law=law, degrees=degrees)
+    b = along_last(function, limb[name].variable, dim, "degree", len(degrees))
+    coords = {key: limb[key].variable for key in schema.parameters_of(limb)}
+    coords |= {key: limb[key].variable for key in b.dims if key in limb.coords}
+    return status.inherit(xr.Dataset({"b": b}, coords), limb, name)
+
+
+def _per_logarithm(axis: str, found: xr.Dataset) -> Any:
+    """Turns a slope per K, or per dex of g, into one per natural logarithm."""
+    return found["teff"].variable.to_base_variable() if axis == "teff" else 1 / np.log(10)
+
+
+def _split_errors(
+    cube: xr.Dataset, name: str, star: Mapping[Hashable, Any], axis: str | None, bounds: str
+) -> dict[str, xr.Variable]:
+    """The error of a variable or of its slope: each band's "own" part, and the "shared" one.
+
+    Interpolation is linear, so the error of the mean over the bands can be estimated like any other.
+    """
+    values, count = cube[name].variable, cube.sizes["band"]
+    mean = values.mean("band", keep_attrs=False)
+    # The mean takes up a part of each band's own error, which the factor restores.
+    own = (values - mean) * np.sqrt(count / max(count - 1, 1))
+    own.attrs = {}
+    parts = status.inherit(xr.Dataset({"own": own, "shared": mean}, cube[name].coords), cube, name)
+    found = at_stars(parts, star, None, bounds, "linear", {axis: 1} if axis else None, warn=False)
+    factor = _per_logarithm(axis, found) if axis else 1
+    return {part: found[part].variable * factor for part in PARTS}
+
+
+def flux_response(colors: xr.Dataset, star: Mapping[str, Any], bounds: str) -> xr.Dataset:
+    """The result of `band_derivatives`, with the parts of its errors."""
+    _warn_if_elsewhere(colors, star, "grid of colours")
+    values = _star_in(colors, star, "grid of colours")
+    slopes = band_derivatives(colors, None, bounds, {str(axis): value for axis, value in values.items()})
+    for axis, name in {"teff": "dlogf_dlogteff", "logg": "dlogf_dlogg"}.items():
+        for part, error in _split_errors(colors, "magnitude", values, axis, bounds).items():
+            slopes[f"{name}_{part}"] = error * 0.4 * np.log(10)
+    return slopes.compute()
+
+
+def _at_star(cube: xr.Dataset, star: Mapping[Hashable, Any], bounds: str) -> xr.Dataset:
+    """b and its slopes, each with its error and the parts of that, and `on_jump`."""
+    along = [axis for axis in SLOPES if cube.sizes.get(axis, 1) > 1]
+    if fixed := [axis for axis in SLOPES if axis not in along]:
+        warn(
+            f"The limb darkening is given at one {' and one '.join(fixed)}, so its change with that is "
+            "taken as zero. This matters most from degree 3 on. Pass the whole cube or table."
+        )
+    at = partial(interp, cube, star, "dwp", bounds=bounds, space="linear", warn=False)
+    found = at(derivative=None)[["b"]] if star else cube[["b"]]
+    zero = found["b"].variable * 0
+    values = dict.fromkeys(SLOPES.values(), zero)
+    values |= {f"{name}_{part}": zero for name in ("b", *SLOPES.values()) for part in ("error", *PARTS)}
+    for axis in [None, *along] if star else []:
+        name, derivative, factor = "b", None, 1
+        if axis:
+            name, derivative, factor = SLOPES[axis], {axis: 1}, _per_logarithm(axis, found)
+            values[name] = at(derivative=derivative)["b"].variable * factor
+        error = at_stars(cube, star, None, bounds, "linear", derivative, warn=False)
+        values[f"{name}_error"] = error["b"].variable * factor
+        values |= {
+            f"{name}_{part}": own for part, own in _split_errors(cube, "b", star, axis, bounds).items()
+        }
+    if along:
+        values[on_jump.ON_JUMP] = on_jump.find(found, parse_stars(cube, star, bounds, "linear"), along)
+    return found.assign(values).compute()
+
+
+def disc_response(
+    limb: xr.Dataset, law: Law | None, star: Mapping[str, Any], degrees: Sequence[int], bounds: str
+) -> xr.Dataset:
+    """The disc factors at the star. With `law` None they come from the variable `profile`."""
+    _warn_if_elsewhere(limb, star, "limb darkening")
+    cube = _disc_factors(limb, law, degrees)
+    values = _star_in(cube, star, "limb darkening")
+    try:
+        found = _at_star(cube, values, bounds)
+        if law is not None:
+            own = interp(limb, values, "dwp", None, bounds, "linear") if values else limb
+            possible.report_star(own["coefficient"].compute(), law)
+    except NemocubeError as error:
+        error.add_note("This is about the limb darkening, not the grid of colours.")
+        raise
+    if on_jump.ON_JUMP in found and found[on_jump.ON_JUMP].any():
+        warn(
+            "The star lies on a jump of the limb darkening, where neighbouring models differ abruptly. The "
+            "derivatives of the disc factors describe the jump and not a star. `on_jump` marks such stars."
+        )
+    return found
