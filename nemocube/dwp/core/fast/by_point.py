@@ -13,7 +13,7 @@ from ...weights import Axis
 from .. import slopes
 from ..compiler import kernel
 from ..query import BEYOND, GAVE_NAN, ON_NODE
-from .locating import find_cell, is_inside, settle
+from .locating import Geometry, locate, ruler_of
 from .simd import cubic_4, nested_sum
 from .tiles import aligned
 
@@ -35,13 +35,21 @@ class Table(NamedTuple):
 class Room(NamedTuple):
     """Where one thread works on a batch of points."""
 
-    weights: Floats  # (order, point, axis, 4)
+    weights: Floats  # (point, axis, 4), for one order
+    blocks: Ints  # (axis, point): which of the cubics give its weights
+    places: Floats  # (axis, point): t within its cell
     starts: Ints  # (point): its cell's first entry
     sums: Floats  # (point, number of an entry)
 
 
-def room_for(axes: int, orders: int) -> Room:
-    return Room(np.empty(orders * _BATCH * axes * 4), np.empty(_BATCH, np.intp), np.empty(_BATCH * 4))
+def room_for(axes: int) -> Room:
+    return Room(
+        weights=aligned((_BATCH * axes * 4,)),
+        blocks=np.empty(axes * _BATCH, np.intp),
+        places=np.empty(axes * _BATCH),
+        starts=np.empty(_BATCH, np.intp),
+        sums=aligned((_BATCH * 4,)),
+    )
 
 
 def lay_out(axes: tuple[Axis, ...], values: Floats, method: str, has_holes: bool) -> Table:
@@ -59,7 +67,7 @@ def lay_out(axes: tuple[Axis, ...], values: Floats, method: str, has_holes: bool
 
 @kernel(_nrt=False)
 def point_by_point(
-    geometry: Floats,
+    geometry: Geometry,
     table: Table,
     cubics: Floats,
     room: Room,
@@ -74,41 +82,64 @@ def point_by_point(
     """
     d = len(table.strides)
     count = len(points) // d
-    orders = len(cubics)
+    orders, _, cells = cubics.shape[:3]
     order_stride, width = out_strides
-    lanes = table.strides[-1]
     met = 0
+    # Each step is a short loop over a batch, so that the work on several points overlaps.
     for start in range(0, count, _BATCH):
-        size = np.uintp(_BATCH if start + _BATCH < count else count - start)
+        size = _BATCH if start + _BATCH < count else count - start
         for i in range(size):
             room.starts[i] = 0
-            on_nodes[np.uintp(start) + i] = 0
-        for a in range(d):  # an axis at a time, so that the searches of several points overlap
+            on_nodes[np.uintp(start + i)] = 0
+        for a in range(d):
+            ruler = ruler_of(geometry, a)
             stride = table.strides[a] * table.per_node
             for i in range(size):
-                x = points[np.uintp(a * count + start) + i]
-                cell, t = find_cell(geometry, a, x)
-                if not is_inside(t):
-                    cell, t = settle(geometry, a, x, cell, t)
-                    on_nodes[np.uintp(start) + i] += t == 0 or t == 1
-                    met |= BEYOND * (t < 0 or t > 1)
-                    met |= ON_NODE * (on_nodes[np.uintp(start) + i] == d)
+                cell, t, is_inside = locate(geometry, ruler, points[np.uintp(a * count + start + i)])
+                block = 2 * cell
+                if not is_inside:
+                    block += t == 1
+                    on_nodes[start + i] += t == 0 or t == 1
+                    met |= BEYOND * (t < 0 or t > 1) | ON_NODE * (on_nodes[start + i] == d)
                 room.starts[i] += cell * stride
-                for o in range(orders):
-                    block = (o * d + a) * cubics.shape[2] + cell
-                    cubic_4(cubics, block, t, room.weights, ((o * _BATCH + np.intp(i)) * d + a) * 4)
+                room.blocks[np.uintp(a * _BATCH + i)] = block
+                room.places[np.uintp(a * _BATCH + i)] = t
         for o in range(orders):
             for i in range(size):
-                j = (o * _BATCH + np.intp(i)) * d * 4
-                if lanes == 1:
-                    nested_sum(1, table.entries, room.starts[i], table.strides, room.weights, j, room.sums, i)
-                else:
-                    k = 4 * np.intp(i)
-                    nested_sum(4, table.entries, room.starts[i], table.strides, room.weights, j, room.sums, k)
-            target = np.uintp(o * order_stride + start * width)
-            for column in range(np.uintp(width)):
+                for a in range(d):
+                    own = np.uintp(a * _BATCH + i)
+                    block = 2 * cells * (o * d + a) + room.blocks[own]
+                    cubic_4(cubics, block, room.places[own], room.weights, 4 * (i * d + a))
+            target = o * order_stride + start * width
+            if width == 1:
                 for i in range(size):
-                    value = room.sums[i * np.uintp(lanes) + column]
-                    out[target + i * np.uintp(width) + column] = value
-                    met |= GAVE_NAN * (value != value)
+                    nested_sum(
+                        1,
+                        table.entries,
+                        room.starts[i],
+                        table.strides,
+                        room.weights,
+                        4 * i * d,
+                        out,
+                        target + i,
+                    )
+            else:
+                for i in range(size):
+                    nested_sum(
+                        4,
+                        table.entries,
+                        room.starts[i],
+                        table.strides,
+                        room.weights,
+                        4 * i * d,
+                        room.sums,
+                        4 * i,
+                    )
+                for column in range(width):
+                    for i in range(size):
+                        out[np.uintp(target + i * width + column)] = room.sums[np.uintp(4 * i + column)]
+            nans = 0
+            for k in range(np.uintp(target), np.uintp(target + size * width)):
+                nans += out[k] != out[k]
+            met |= GAVE_NAN * (nans > 0)
     return met

@@ -13,20 +13,21 @@ from numpy.typing import NDArray
 from ....array_types import Floats, Ints
 from ...weights import Axis, Order
 from ..compiler import kernel
-from ..query import BEYOND, GAVE_NAN, ON_NODE
-from .locating import cubics_of, find_cell, geometry_of, is_inside, settle
+from ..query import BEYOND, ON_NODE
+from .locating import Geometry, cubics_of, geometry_of, locate, ruler_of
 from .simd import LANES, MOST_ROWS, cubic_4, scale_4
 from .tiles import aligned
 
 _BATCH_WEIGHTS = 1 << 16  # weights worked out at a time: they should stay in the cache
+_LOCATED_TOGETHER = 256
 SLACK = 4  # `weigh` writes this far past the end of its weights
 
 
 class Rule(NamedTuple):
     """How to weigh: all that follows from the axes, the method and the orders of the derivatives."""
 
-    geometry: Floats
-    cubics: Floats  # (2, order, axis, cell, 5, 4): for the window's nodes, then for the cell's data
+    geometry: Geometry
+    cubics: Floats  # (2, order, ...): `cubics_of` for the window's nodes, then for the cell's data
     sizes: Ints  # of the axes
     reach: int  # how many nodes beyond a cell's corners the method uses
 
@@ -96,24 +97,27 @@ def sort_points(rule: Rule, coords: Floats, points: Points, on_nodes: NDArray[An
     """Fill `points` and `on_nodes` from flat (axis, point) coordinates. Returns what was met."""
     count, d = points.places.shape
     met, lowest, highest = 0, 1 << 62, -1
-    for p in range(np.uintp(count)):
-        number, on_node, is_nan = 0, 0, False
+    for start in range(0, count, _LOCATED_TOGETHER):
+        stop = start + _LOCATED_TOGETHER if start + _LOCATED_TOGETHER < count else count
+        batch = range(np.uintp(start), np.uintp(stop))
+        for p in batch:
+            points.cells[p] = 0
+            on_nodes[p] = 0
         for a in range(d):
-            x = coords[np.uintp(a * count) + p]
-            cell, t = find_cell(rule.geometry, a, x)
-            if not is_inside(t):
-                cell, t = settle(rule.geometry, a, x, cell, t)
-                on_node += t == 0 or t == 1
-                met |= BEYOND * (t < 0 or t > 1)
-                is_nan |= t != t
-            points.places[p, np.uintp(a)] = t
-            number = number * rule.sizes[np.uintp(a)] + cell
-        number = -1 if is_nan else number
-        met |= ON_NODE * (on_node == d) | GAVE_NAN * is_nan
-        points.cells[p] = number
-        on_nodes[p] = on_node
-        lowest = number if number < lowest else lowest
-        highest = number if number > highest else highest
+            ruler, size = ruler_of(rule.geometry, a), rule.sizes[a]
+            for p in batch:
+                cell, t, is_inside = locate(rule.geometry, ruler, coords[np.uintp(a * count) + p])
+                points.places[p, np.uintp(a)] = t
+                points.cells[p] = points.cells[p] * size + cell
+                if not is_inside:
+                    on_nodes[p] += t == 0 or t == 1
+                    met |= BEYOND * (t < 0 or t > 1) | ON_NODE * (on_nodes[p] == d)
+                    if t != t:
+                        points.cells[p] = -1  # it stays negative along the other axes
+        for p in batch:
+            number = points.cells[p] = points.cells[p] if points.cells[p] >= 0 else -1
+            lowest = number if number < lowest else lowest
+            highest = number if number > highest else highest
 
     # A counting sort. Where the cells far outnumber the points, neighbouring cells share a tally.
     shift = 0
@@ -164,13 +168,14 @@ def enter_cell(rule: Rule, number: int, whole: bool, lanes: int, room: Room, at:
 @kernel(_nrt=False, forceinline=True)
 def weigh(rule: Rule, points: Points, p: int, o: int, of_data: int, room: Room, out: Floats, at: int) -> None:
     """Write a row's weights of the present cell's nodes, or those of its data, from `out[at]` on."""
-    _, orders, d, cells, _, _ = rule.cubics.shape
+    _, orders, d, cells = rule.cubics.shape[:4]
     source, target = 8, 8 + (len(room.spare) - 8) // 2
     room.spare[np.uintp(source)] = 1.0
     count = 1
     for a in range(np.uintp(d)):
         block = ((of_data * orders + o) * d + np.intp(a)) * cells + room.cell[a]
-        cubic_4(rule.cubics, block, points.places[np.uintp(p), a], room.spare, 0)
+        t = points.places[np.uintp(p), a]
+        cubic_4(rule.cubics, 2 * block + (t == 1), t, room.spare, 0)
         first, used = room.spans[a, 0], room.spans[a, 1]
         if np.intp(a) < d - 1:
             for i in range(count):

@@ -2,80 +2,105 @@
 
 import itertools
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....array_types import Floats
 from ...weights import NEAR, Axis, Order, polynomials
 from ..compiler import kernel
 
-# A *geometry* is an (axis, node, entry) array with these entries. The later ones are alike for all nodes.
-NODE, ALIAS, END, PER_WIDTH, CELLS, TOLERANCE, LEFT, PER_BIN = range(8)
-# A search would mispredict its branches. Instead, many equal bins each list the first cell that they meet.
-# An axis has _BINS of them for each row of the geometry, at the end of that row.
-_FIRST_CELL, _BINS = np.uintp(8), 16
+# A search for a point's cell would mispredict its branches. Instead, an axis is cut into equal bins, each of
+# which lists the first cell that it meets.
+_BINS_A_CELL = 64
+
+# `Geometry.numbers` begins with a heading for each axis, which has these entries.
+_LOW, _PER_BIN, _LAST_BIN, _BINS_AT, _NODES_AT, _CELLS, _TOLERANCE, _LEFT, _HEADING = range(9)
+# From _NODES_AT on, each node of the axis has these entries.
+_NODE, _PER_WIDTH, _ALIAS, _ENTRIES = range(4)
+
+
+class Geometry(NamedTuple):
+    """All the axes in two flat arrays, which a kernel is quick to take from Python."""
+
+    numbers: Floats
+    bins: NDArray[np.int32]
+
+
+class Ruler(NamedTuple):
+    """One axis's heading, which a loop over points keeps in registers."""
+
+    heading: int
+    low: float
+    per_bin: float
+    last_bin: float
+    bins_at: int
+    nodes_at: int
 
 
 @lru_cache(maxsize=64)
-def geometry_of(axes: tuple[Axis, ...]) -> Floats:
-    geometry = np.zeros((len(axes), max(map(len, axes)), int(_FIRST_CELL) + _BINS))
-    for rows, axis in zip(geometry, axes, strict=True):
+def geometry_of(axes: tuple[Axis, ...]) -> Geometry:
+    headings = np.empty((len(axes), _HEADING))
+    numbers = [headings.reshape(-1)]
+    bins: list[NDArray[np.int32]] = []
+    for heading, axis in zip(headings, axes, strict=True):
         nodes, cells = axis.nodes, len(axis) - 1
-        rows[: cells + 1, NODE] = nodes
-        rows[: cells + 1, ALIAS] = axis.aliases
-        rows[:cells, END] = [*nodes[1:-1], np.nan]  # the last cell has no end
-        rows[:cells, PER_WIDTH] = 1 / axis.widths[:, 1]
-        rows[:, CELLS] = cells
-        rows[:, TOLERANCE] = axis.tolerance
-        rows[:, LEFT] = axis.left
-        edges, step = np.linspace(nodes[0], nodes[-1], _BINS * len(rows), endpoint=False, retstep=True)
-        rows[:, PER_BIN] = 1 / step
-        rows[:, _FIRST_CELL:] = nodes[1:-1].searchsorted(edges - step / 100).reshape(-1, _BINS)
-    return geometry
+        edges, step = np.linspace(nodes[0], nodes[-1], _BINS_A_CELL * cells, endpoint=False, retstep=True)
+        starts = sum(map(len, bins)), sum(map(len, numbers))
+        heading[:] = nodes[0], 1 / step, len(edges) - 1, *starts, cells, axis.tolerance, axis.left
+        bins.append(nodes[1:-1].searchsorted(edges - step / 100).astype(np.int32))
+        numbers.append(np.column_stack([nodes, [*1 / axis.widths[:, 1], np.nan], axis.aliases]).reshape(-1))
+    return Geometry(np.concatenate(numbers), np.concatenate(bins))
 
 
 @lru_cache(maxsize=64)
 def cubics_of(axes: tuple[Axis, ...], orders: tuple[Order, ...], method: str, of_slopes: bool) -> Floats:
-    """(order, axis, cell, 5, 4): the weights of the window's four nodes, as `simd.cubic_4` takes them.
+    """(order, axis, cell, end, power, 4): the weights of the window's four nodes, as cubics in t.
 
+    For `end` 1 they are constants: the weights at t = 1, which the cubics would give with rounding.
     With `of_slopes` they weigh the value and the slope at the cell's first node, then those at its second.
     """
-    cubics = np.zeros((len(orders), len(axes), max(map(len, axes)), 5, 4))
+    cubics = np.zeros((len(orders), len(axes), max(map(len, axes)), 2, 4, 4))
     for (o, order), (a, axis) in itertools.product(enumerate(orders), enumerate(axes)):
         cells, width = np.arange(len(axis) - 1), axis.widths[:, 1:2]
         powers = polynomials(method)[min(order[a], 4)].T
         basis = np.vstack([powers, powers.sum(axis=0)])[:, None] / width ** order[a]
         own = basis[..., [1, 0, 2, 3]] * width ** [0, 1, 0, 1] if of_slopes else axis.weights(cells, basis)
-        cubics[o, a, cells] = own.swapaxes(0, 1)
+        cubics[o, a, cells, 0] = own[:4].swapaxes(0, 1)
+        cubics[o, a, cells, 1, 0] = own[4]
     return cubics
 
 
 @kernel(_nrt=False, forceinline=True)
-def find_cell(geometry: Floats, a: int, x: float) -> tuple[int, float]:
-    """The cell of a point along an axis, and its place t in it. Unless `is_inside`, go on with `settle`."""
-    axis = np.uintp(a)
-    place = (x - geometry[axis, 0, NODE]) * geometry[axis, 0, PER_BIN]
-    last = _BINS * geometry.shape[1] - 1.0
-    place = place if place > 0 else 0.0
-    bin = np.uintp(np.intp(place if place < last else last))
-    cell = np.uintp(np.intp(geometry[axis, bin // np.uintp(_BINS), _FIRST_CELL + bin % np.uintp(_BINS)]))
-    cell += np.uintp(x >= geometry[axis, cell, END])
-    while x >= geometry[axis, cell, END]:
-        cell += np.uintp(1)
-    return np.intp(cell), (x - geometry[axis, cell, NODE]) * geometry[axis, cell, PER_WIDTH]
+def ruler_of(geometry: Geometry, a: int) -> Ruler:
+    numbers, at = geometry.numbers, a * _HEADING
+    bins_at, nodes_at = int(numbers[at + _BINS_AT]), int(numbers[at + _NODES_AT])
+    low, per_bin, last_bin = numbers[at + _LOW], numbers[at + _PER_BIN], numbers[at + _LAST_BIN]
+    return Ruler(at, low, per_bin, last_bin, bins_at, nodes_at)
 
 
 @kernel(_nrt=False, forceinline=True)
-def is_inside(t: float) -> bool:
-    """Whether a place is within its cell, and well clear of both nodes."""
-    return t * (1 - t) > 2 * NEAR
+def locate(geometry: Geometry, ruler: Ruler, x: float) -> tuple[int, float, bool]:
+    """`Axis.locate` for one point, and whether it is sure to lie strictly inside its cell."""
+    numbers = geometry.numbers
+    place = (x - ruler.low) * ruler.per_bin
+    place = place if place > 0 else 0.0
+    place = place if place < ruler.last_bin else ruler.last_bin
+    cell = np.intp(geometry.bins[np.uintp(ruler.bins_at + int(place))])
+    at = ruler.nodes_at + cell * _ENTRIES
+    t = (x - numbers[np.uintp(at + _NODE)]) * numbers[np.uintp(at + _PER_WIDTH)]
+    if t * (1 - t) > 2 * NEAR:
+        return cell, t, True
 
-
-@kernel(_nrt=False)
-def settle(geometry: Floats, a: int, x: float, cell: int, t: float) -> tuple[int, float]:
-    """Finish `Axis.locate` for one point: t is exactly 0 or 1 on a node."""
+    cells = int(numbers[ruler.heading + _CELLS])
+    while cell < cells - 1 and x >= numbers[at + _ENTRIES + _NODE]:
+        cell += 1
+        at += _ENTRIES
+    t = (x - numbers[at + _NODE]) * numbers[at + _PER_WIDTH]
     node = cell + (t > 0.5)
-    if abs(x - geometry[a, node, NODE]) <= geometry[a, 0, TOLERANCE] or x == geometry[a, node, ALIAS]:
-        on_its_left = node == geometry[a, 0, CELLS] or (node > 0 and geometry[a, 0, LEFT] != 0)
-        return node - on_its_left, 1.0 * on_its_left
-    return cell, t
+    at = ruler.nodes_at + node * _ENTRIES
+    if abs(x - numbers[at + _NODE]) <= numbers[ruler.heading + _TOLERANCE] or x == numbers[at + _ALIAS]:
+        is_end = node == cells or (node > 0 and numbers[ruler.heading + _LEFT] != 0)
+        return node - is_end, 1.0 * is_end, False
+    return cell, t, False

@@ -73,6 +73,14 @@ def _weight(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
     return _spread(builder, builder.load(builder.gep(start, [offset])), vector)
 
 
+def _cubics(builder: Any, start: Any, t: Any) -> Any:
+    """The values of four cubics, from their (power, 4) coefficients."""
+    *lower, total = (_load(builder, start, cgutils.intp_t(4 * power), _FOUR) for power in range(4))
+    for coefficients in reversed(lower):
+        total = _fma(builder, total, _spread(builder, t, _FOUR), coefficients)
+    return total
+
+
 @intrinsic
 def scale_4(_: Any, source: Any, i: Any, factor: Any, out: Any, j: Any) -> Any:
     """out[j : j + 4] = factor * source[i : i + 4]"""
@@ -88,20 +96,13 @@ def scale_4(_: Any, source: Any, i: Any, factor: Any, out: Any, j: Any) -> Any:
 
 @intrinsic
 def cubic_4(_: Any, cubics: Any, i: Any, t: Any, out: Any, j: Any) -> Any:
-    """out[j : j + 4] = four cubics in t, from the (5, 4) block i of `cubics`.
-
-    Its rows are the coefficients of 1, t, t^2 and t^3, and then the values at t = 1, free of rounding.
-    """
+    """out[j : j + 4] = four cubics in t, from the (power, 4) block i of `cubics`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         call = context, builder, signature, args
         block = context.cast(builder, args[1], signature.args[1], types.intp)
-        start = builder.gep(_start(*call, 0), [builder.mul(block, cgutils.intp_t(20))])
-        *lower, total, at_one = (_load(builder, start, cgutils.intp_t(4 * k), _FOUR) for k in range(5))
-        for coefficients in reversed(lower):
-            total = _fma(builder, total, _spread(builder, args[2], _FOUR), coefficients)
-        total = builder.select(builder.fcmp_ordered("==", args[2], ir.DoubleType()(1)), at_one, total)
-        _store(builder, total, _start(*call, 3, 4), cgutils.intp_t(0))
+        start = builder.gep(_start(*call, 0), [builder.mul(block, cgutils.intp_t(16))])
+        _store(builder, _cubics(builder, start, args[2]), _start(*call, 3, 4), cgutils.intp_t(0))
         return context.get_dummy_value()
 
     return types.void(cubics, i, t, out, j), generate

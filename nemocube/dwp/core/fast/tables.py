@@ -44,7 +44,7 @@ class PointTable:
 
     def _call(self, axes: tuple[Axis, ...], orders: Sequence[Order]) -> Callable[..., int]:
         cubics = cubics_of(axes, tuple(orders), self.method, self.table.per_node == 2)
-        room = by_point.room_for(len(axes), len(orders))
+        room = by_point.room_for(len(axes))
         return partial(by_point.point_by_point.compiled, geometry_of(axes), self.table, cubics, room)
 
     def contract(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int) -> int:
