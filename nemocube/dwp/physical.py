@@ -1,6 +1,5 @@
 """The rules that a physical atmospheric structure obeys: flagging their breach, and keeping to them."""
 
-import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,23 +80,43 @@ class Rules:
 
         `rises` is the neighbours' mean of `self.rises`. Only the layers around the fall change.
         """
-        from scipy.optimize import isotonic_regression
+        profiles, rises = self.as_table(values).swapaxes(-1, -2), rises.swapaxes(-1, -2)
+        falls = np.diff(profiles[..., self.rising, :]) <= 0
+        *model, q = chosen = np.nonzero((falls & (rises > 0)).any(axis=-1))
+        if not q.size:
+            return
+        steps, old = rises[chosen], profiles[*model, self.rising[q]]
+        signed = np.broadcast_to(np.isin(q, self.signed)[:, None], old.shape)
 
-        table = self.as_table(values)
-        falls = (np.diff(table[..., self.rising], axis=-2) <= 0) & (rises > 0)
-        for *model, q in np.argwhere(falls.any(axis=-2)).tolist():
-            profile, steps = table[tuple(model)][:, self.rising[q]], rises[tuple(model)][:, q]
-            ends = [0, *np.flatnonzero(np.isnan(steps)) + 1, len(profile)]
-            for start, stop in itertools.pairwise(ends):
-                part = profile[start:stop]
-                if not (np.diff(part) <= 0).any():
-                    continue
-                least = np.cumsum([0, *_LEAST_RISE * steps[start : stop - 1]])
-                if q in self.signed:
-                    part[:] = isotonic_regression(part - least).x + least
-                elif (part > 0).all():
-                    excess = np.log(part) - least
-                    part *= np.exp(isotonic_regression(excess).x - excess)
+        # Where the neighbours fall too, a profile is cut into parts. Each part is straightened by itself.
+        begins = np.insert(np.isnan(steps), 0, True, axis=1)
+        falls = np.insert(falls[chosen], 0, False, axis=1) & ~begins
+        firsts = np.flatnonzero(begins)
+        has_fall = np.logical_or.reduceat(falls.reshape(-1), firsts)
+        has_levels = np.logical_and.reduceat((signed | (old > 0)).reshape(-1), firsts)
+        to_mend = np.repeat(has_fall & has_levels, np.diff(firsts, append=old.size)).reshape(old.shape)
+
+        least = np.cumsum(np.insert(np.nan_to_num(_LEAST_RISE * steps), 0, 0, axis=1), axis=1)
+        excess = np.where(to_mend, np.log(old, out=old.copy(), where=to_mend & ~signed) - least, 0)
+        change = (
+            _closest_rising(excess.reshape(-1), (begins | ~to_mend).reshape(-1)).reshape(old.shape) - excess
+        )
+        profiles[*model, self.rising[q]] = np.where(signed, old + change, old * np.exp(change * ~signed))
+
+
+def _closest_rising(levels: Floats, begins: Bools) -> Floats:
+    """The isotonic regression of many runs of levels at once. `begins` marks the first level of each run.
+
+    Neighbours that fall are pooled into their mean, until none do. scipy takes one run a call.
+    """
+    firsts, sums, counts = begins, levels, np.ones(len(levels), np.intp)
+    while True:
+        means = sums / counts
+        stays = firsts | np.append(True, ~(means[1:] < means[:-1]))
+        if stays.all():
+            return np.repeat(means, counts)
+        pools = np.flatnonzero(stays)
+        firsts, sums, counts = firsts[pools], np.add.reduceat(sums, pools), np.add.reduceat(counts, pools)
 
 
 def rules_for(cube: xr.Dataset | xr.DataArray, variable: xr.Variable) -> Rules | None:

@@ -8,6 +8,9 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+import numpy as np
+
+PLAIN_SECONDS = 1.0
 _NOTICE = "nemocube: compiling its fast loops, which takes some seconds. They are kept for later runs."
 
 
@@ -21,10 +24,22 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self.plain = function
         self._options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
+        self._spent = 0.0
         update_wrapper(self, function)
 
     def __call__(self, *args: Any) -> Any:
         return self.plain(*args)
+
+    def run(self, seconds: float, *args: Any) -> Any:
+        """Run it as it is until this process has spent on that what loading numba costs, and then compiled.
+
+        `seconds` is an estimate for this call in plain Python. With no clock in it, every run rounds alike.
+        """
+        self._spent += seconds
+        if self._spent > PLAIN_SECONDS:
+            return self.compiled(*args)
+        with np.errstate(all="ignore"):
+            return self.plain(*args)
 
     @cached_property
     def compiled(self) -> Any:

@@ -87,6 +87,10 @@ class GridValues:
         rows = [needed.index(order) for order in orders]
         return out[rows[0] :] if rows == list(range(rows[0], len(needed))) else out[rows]
 
+    def expect(self, points: int) -> None:
+        """Count in advance the points that later calls will bring."""
+        self._spent += points * len(self.log) * 4 ** len(self.axes)
+
     def kernel_for(self, points: int) -> Kernel:
         if kernel_choice.is_for_numpy(points, self.values.shape, self._spent if self.keep else None):
             return Kernel.NUMPY

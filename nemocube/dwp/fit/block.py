@@ -12,6 +12,8 @@ from ..weights import Axis
 from . import least_squares
 from .steps import Measurements
 
+_EVALUATIONS_A_STAR = 100  # roughly: starts x steps x derivatives
+
 # Fits a block of stars, and gives a row for each: `least_squares.invert`, or a function built on it.
 Solver = Callable[[GridValues, Sequence[int], Measurements, dict[int, Floats], int], Floats]
 
@@ -82,5 +84,6 @@ def fit_block(problem: Problem, values: Floats, *inputs: Floats) -> Floats:
     table = values.reshape(*map(len, axes), -1)
     stars = _weighted(problem, table, observed, sigma, fixed)
     grid = GridValues(axes, np.ascontiguousarray(table, np.float64), log.reshape(-1), keep=True)
+    grid.expect(_EVALUATIONS_A_STAR * len(observed))
     results = solve(grid, free, stars, fixed, threads)
     return results.reshape(*shape, results.shape[1])

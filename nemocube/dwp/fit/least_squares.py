@@ -70,7 +70,8 @@ def _descend(
         points = dict(zip(free, runs.trial[star, start].T, strict=True))
         points |= {a: x[star] for a, x in fixed.items()}
         model = grid.at([points[a] for a in range(len(grid.axes))], orders)
-        advance.compiled(stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
+        plain_seconds = len(star) * (2e-4 + 5e-6 * len(grid.log))
+        advance.run(plain_seconds, stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
     return runs
 
 

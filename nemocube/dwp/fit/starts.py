@@ -321,7 +321,10 @@ class Search:
                 if shifted:
                     some = with_contrasts(some, contrasts)
                 own = Starts(result.places[rows], result.untried[rows])
-                _search.compiled(self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own)
+                plain_seconds = len(rows) * min(1e-3 + 1e-6 * len(grid[0].corner) * len(columns), 0.2)
+                _search.run(
+                    plain_seconds, self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own
+                )
                 result.places[rows], result.untried[rows] = own
         for i, a in enumerate(self.free):
             nodes = self.axes[a].nodes
