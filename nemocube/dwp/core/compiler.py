@@ -1,8 +1,10 @@
 """The decorator of the functions that numba compiles. Importing this module does not import numba."""
 
+import gc
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from types import FunctionType
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 PLAIN_SECONDS = 1.0
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _NOTICE = "nemocube: compiling its fast loops, which takes some seconds. They are kept for later runs."
 
 
@@ -23,7 +26,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self.plain = function
-        self._options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
+        self._options = options
         self._spent = 0.0
         update_wrapper(self, function)
 
@@ -43,21 +46,26 @@ class Kernel:
 
     @cached_property
     def compiled(self) -> Any:
-        import numba
-
-        _announce_compilations()
-        options = {"no_cfunc_wrapper": True, **self._options}
         try:
-            return numba.njit(cache=True, **options)(self._for_numba())
+            return self._dispatcher(cache=True)
         except RuntimeError:
-            return numba.njit(**options)(self._for_numba())
+            return self._dispatcher()
 
     @cached_property
     def _part(self) -> Any:
         """The compiled function for other kernels to call. It is spared the code that Python would need."""
+        return self._dispatcher(no_cpython_wrapper=True)
+
+    def _dispatcher(self, **options: Any) -> Any:
         import numba
 
-        return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **self._options)(self._for_numba())
+        from ...private_api.numba import CompilerForSize
+
+        _watch_the_compiler()
+        options |= _OPTIONS | self._options
+        if not options.pop("unrolled", False):
+            options["pipeline_class"] = CompilerForSize
+        return numba.njit(**options)(self._for_numba())
 
     def _for_numba(self) -> Callable[..., Any]:
         """A copy of the function that calls the compiled forms of other kernels."""
@@ -75,6 +83,8 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Make a `Kernel`, with numba's options.
 
     `_nrt=False` suits a function that allocates nothing: it spares its arrays' reference counting.
+    With `unrolled=True` LLVM may unroll and vectorise its loops. That suits long loops and those of a fixed
+    length. It slows down short ones, and the compiler most of all.
     """
     if function is None:
         return lambda plain: Kernel(plain, options)
@@ -107,14 +117,24 @@ def announce() -> None:
         print(_NOTICE, file=sys.stderr, flush=True)
 
 
+@contextmanager
+def _compiling(function: Any) -> Iterator[None]:
+    """Give notice. numba makes so many objects that Python would spend a tenth of the wait collecting."""
+    is_ours = str(function.__module__).startswith(__name__.partition(".")[0] + ".")
+    if is_ours:
+        announce()
+    pause = is_ours and gc.isenabled()
+    if pause:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pause:
+            gc.enable()
+
+
 @cache
-def _announce_compilations() -> None:
-    from ...private_api.numba import before_compiling
+def _watch_the_compiler() -> None:
+    from ...private_api.numba import around_compiling
 
-    package = __name__.partition(".")[0]
-
-    def notice(function: Any) -> None:
-        if str(function.__module__).startswith(f"{package}."):
-            announce()
-
-    before_compiling(notice)
+    around_compiling(_compiling)

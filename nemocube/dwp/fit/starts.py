@@ -102,7 +102,7 @@ def _solve_cell(
     return chi2
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, unrolled=True)
 def _find_cells(
     free: tuple[int, ...],
     cells: Cells,

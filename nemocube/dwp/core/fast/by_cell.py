@@ -16,7 +16,7 @@ from ..query import GAVE_NAN
 from ..zeros import LEAST_SHARE
 from .cell_weights import Points, Room, Rule, enter_cell, sort_points, weigh
 from .hole_plan import ALL_MISSING, ALL_ZERO, BESIDE, CLEAR, MISSING, USABLE, ZERO, Plan
-from .simd import LANES, MOST_ROWS, panel_sum, prefetch
+from .simd import LANES, MOST_ROWS, copy_row, panel_sum, prefetch
 
 # A *panel* is a few rows of one cell, which meet a tile together. These are its entries in `room.panels`.
 _FIRST_ROW, _ROWS, _NODES, _OFFSETS, _WEIGHTS = range(5)
@@ -130,9 +130,7 @@ def _by_nodes(
                 nodes * lanes + 8 * np.intp(panel) % LANES if tiles > 1 else 0,  # the next tile, line by line
             )
             for r in range(rows):
-                target = np.uintp(room.targets[np.uintp(row + r)] + column)
-                for lane in range(np.uintp(used)):
-                    out[target + lane] = room.sums[np.uintp(r * LANES) + lane]
+                copy_row(room.sums, r * LANES, out, room.targets[np.uintp(row + r)] + column, used)
 
 
 @kernel(_nrt=False)

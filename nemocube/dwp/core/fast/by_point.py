@@ -65,7 +65,7 @@ def lay_out(axes: tuple[Axis, ...], values: Floats, method: str, has_holes: bool
     return Table(entries.reshape(-1), tuple(slopes.strides_of(entries.shape)[:-1]), 1 + has_holes)
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, unrolled=True)
 def point_by_point(
     geometry: Geometry,
     table: Table,

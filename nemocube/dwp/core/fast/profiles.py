@@ -6,7 +6,7 @@ from ....array_types import Bools, Floats
 from ..compiler import kernel
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, unrolled=True)
 def scan(rows: Floats, positive: Bools, rising: Bools, step: int, out: Bools) -> None:
     """Mark the broken structures. A row is a structure, with its layers `step` columns apart."""
     for r in range(len(rows)):

@@ -82,6 +82,22 @@ def _cubics(builder: Any, start: Any, t: Any) -> Any:
 
 
 @intrinsic
+def copy_row(_: Any, source: Any, i: Any, out: Any, j: Any, count: Any) -> Any:
+    """out[j : j + count] = source[i : i + count], for up to LANES numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        call = context, builder, signature, args
+        source, out, count = _start(*call, 0, 1), _start(*call, 2, 3), args[4]
+        for bit in range(LANES.bit_length()):  # a piece for each power of two in the count, longest first
+            with builder.if_then(builder.trunc(builder.lshr(count, count.type(bit)), ir.IntType(1))):
+                at = builder.and_(count, count.type(-2 << bit))
+                _store(builder, _load(builder, source, at, ir.VectorType(ir.DoubleType(), 1 << bit)), out, at)
+        return context.get_dummy_value()
+
+    return types.void(source, i, out, j, types.intp), generate
+
+
+@intrinsic
 def scale_4(_: Any, source: Any, i: Any, factor: Any, out: Any, j: Any) -> Any:
     """out[j : j + 4] = factor * source[i : i + 4]"""
 

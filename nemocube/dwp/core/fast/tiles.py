@@ -28,7 +28,7 @@ def aligned(shape: tuple[int, ...]) -> Floats:
     return spare[start : start + math.prod(shape)].reshape(shape)
 
 
-@kernel(_nrt=False)
+@kernel(_nrt=False, unrolled=True)
 def _fill(values: Floats, first: int, log: Bools, nodes: tuple[int, int], tiles: Tiles) -> None:
     """Copy the columns from `first` on for a range of nodes. Here `tiles.patchy` is a mark for each column.
 
