@@ -1,5 +1,6 @@
 """What every benchmark shares. A module `bench_*.py` here defines `run()`, which yields Rows."""
 
+import os
 import subprocess
 import sys
 import time
@@ -11,11 +12,13 @@ import scipy.linalg  # noqa: F401  (so that its threads are found too)
 from threadpoolctl import ThreadpoolController
 
 _POOLS = ThreadpoolController()
+# On a busy machine, the time on the processor is the steadier one. It says nothing about threads.
+clock = time.process_time if "--cpu" in sys.argv else time.perf_counter
 
 
 @dataclass
 class Row:
-    """One comparison. `target` is the least `rival_seconds / seconds` that counts as met."""
+    """One comparison. A ratio `rival_seconds / seconds` below `target` is pointed out on the terminal."""
 
     work: str
     seconds: float
@@ -26,13 +29,13 @@ class Row:
 
 
 def race(ours, rival, repeat=3):
-    """Best wall times of two calls, taken in turns so that both meet the same noise."""
+    """Best times of two calls, taken in turns so that both meet the same noise."""
     best = [float("inf")] * 2
     for _ in range(repeat):
         for i, call in enumerate((ours, rival)):
-            start = time.perf_counter()
+            start = clock()
             call()
-            best[i] = min(best[i], time.perf_counter() - start)
+            best[i] = min(best[i], clock() - start)
     return best
 
 
@@ -43,7 +46,18 @@ def threads(count):
         yield
 
 
-def python(*arguments):
-    """Run a new interpreter, and give what it prints."""
+def python(*arguments, **variables):
+    """Run a new interpreter, with any further environment variables, and give what it prints."""
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    env = os.environ | variables
+    return subprocess.run(command, check=True, capture_output=True, text=True, env=env).stdout
+
+
+def each(call, arguments):
+    """A function that makes one call for each tuple of arguments, and keeps no result."""
+
+    def calls():
+        for own in arguments:
+            call(*own)
+
+    return calls
