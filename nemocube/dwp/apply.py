@@ -20,6 +20,7 @@ from ..schema import FILLED, UNPHYSICAL
 from ..status import FILLED_ATTRS
 from . import coverage, physical
 from .core import evaluate, non_negative
+from .core.point_list import Answer
 from .gaps import fill_record
 from .labels import choose, holds_values, layout, sorted_axes
 from .stars import Query, parse, require_room, with_axes
@@ -188,10 +189,15 @@ class _Derivatives:
     def __call__(
         self, axes: Sequence[Axis], values: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
     ) -> Floats:
-        out = evaluate.interpolate(axes, values, log, coords, threads, orders=self.orders, method=self.method)
+        return self.answer(axes, values, log, coords, threads).results
+
+    def answer(
+        self, axes: Sequence[Axis], values: Floats, log: Bools, coords: Sequence[Floats], threads: int
+    ) -> Answer:
+        found = evaluate.answer(axes, values, log, coords, threads, orders=self.orders, method=self.method)
         if self.zero:
-            out[self.zero] *= 0  # NaN stays NaN
-        return out
+            found.results[self.zero] *= 0  # NaN stays NaN
+        return found
 
 
 def derivatives(orders: Sequence[Mapping[Hashable, int]], method: str) -> Operation:
@@ -220,7 +226,10 @@ class _BlockSteps:
     def __call__(
         self, axes: Sequence[Axis], values: Floats, log: Bools, coords: Sequence[Floats], threads: int = 1
     ) -> Floats:
-        out = self.kernel(axes, values, log, coords, threads)
+        if isinstance(self.kernel, _Derivatives):
+            out, may_have_nan = self.kernel.answer(axes, values, log, coords, threads)
+        else:
+            out, may_have_nan = self.kernel(axes, values, log, coords, threads), True
         if self.rules is not None:
             keep_rising(out[0], self.rules, axes, values, coords, threads)
         if self.never_negative is not None:
@@ -228,7 +237,7 @@ class _BlockSteps:
             if marks.any():
                 plain = self.value_kernel(axes, values, log, coords, threads) if self.value_kernel else out
                 non_negative.cut_off(out, plain[0, ...], marks, axes, values, coords)
-        if self.guard is not None:
+        if self.guard is not None and may_have_nan:
             self.guard.check(out, axes, values, coords)
         return out
 

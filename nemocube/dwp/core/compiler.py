@@ -5,7 +5,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -50,6 +50,16 @@ class Kernel:
             return self._dispatcher(cache=True)
         except RuntimeError:
             return self._dispatcher()
+
+    def bind(self, *args: Any, rest: tuple[Any, ...]) -> Callable[..., Any]:
+        """The compiled function with its first arguments given, for calls that take microseconds.
+
+        It does not check the types of the others, which must be exactly those of `rest`.
+        """
+        import numba
+
+        types = tuple(numba.typeof(value) for value in (*args, *rest))
+        return partial(self.compiled.compile(types), *args)
 
     @cached_property
     def _part(self) -> Any:

@@ -48,6 +48,11 @@ def from_space(out: Floats, log: Bools, orders: Sequence[Order]) -> None:
         out[..., linear] = kept
 
 
+class Answer(NamedTuple):
+    results: Floats
+    may_have_nan: bool  # if not, nobody need search the results for it
+
+
 class Sums(NamedTuple):
     """A kernel's answer."""
 
@@ -73,6 +78,9 @@ class GridValues:
 
     def at(self, points: Sequence[Floats], orders: Sequence[Order], threads: int = 1) -> Floats:
         """(order, point, column): the derivatives of the given orders. Beyond the ends it extrapolates."""
+        return self.answer(points, orders, threads).results
+
+    def answer(self, points: Sequence[Floats], orders: Sequence[Order], threads: int = 1) -> Answer:
         zero = (0,) * len(self.axes)
         needed = (
             chain_rule.with_lower_orders(orders) if self.log.any() else list(dict.fromkeys([zero, *orders]))
@@ -85,7 +93,7 @@ class GridValues:
                 if order in orders:
                     self._try_other_cells(query, order, out[0], result)
         rows = [needed.index(order) for order in orders]
-        return out[rows[0] :] if rows == list(range(rows[0], len(needed))) else out[rows]
+        return Answer(out[rows[0] :] if rows == list(range(rows[0], len(needed))) else out[rows], has_nan)
 
     def expect(self, points: int) -> None:
         """Count in advance the points that later calls will bring."""
@@ -151,11 +159,11 @@ class GridValues:
                 return
             axes = tuple(axis.leftward if a in flips else axis for a, axis in enumerate(self.axes))
             again = Query(axes, query.of(rows).points, chain_rule.with_lower_orders([order]))
-            other = self._evaluate(again, 1)[0][-1]
+            other = self._evaluate(again, 1).results[-1]
             result[rows] = np.where(np.isnan(result[rows]) & ~np.isnan(value[rows]), other, result[rows])
 
-    def _evaluate(self, query: Query, threads: int) -> tuple[Floats, bool]:
-        """The results, no longer as logarithms, and whether any may be NaN."""
+    def _evaluate(self, query: Query, threads: int) -> Answer:
+        """The results, no longer as logarithms."""
         out, on_nodes, met = self.contract(query, threads)
         if self.log.any():
             parts = slices(out.shape[1], _CACHED_VALUES // len(self.log))
@@ -168,7 +176,7 @@ class GridValues:
                 rows = np.flatnonzero(on_nodes == len(self.axes))
                 places = (axis.locate(x[rows]) for axis, x in zip(self.axes, query.points, strict=True))
                 out[0, rows] = self.values[tuple(cell + (t == 1) for cell, t in places)]
-        return out, bool(met & GAVE_NAN)
+        return Answer(out, bool(met & GAVE_NAN))
 
     def contract(self, query: Query, threads: int = 1, kernel: Kernel | None = None) -> Sums:
         """Run a kernel, by default the one that suits."""

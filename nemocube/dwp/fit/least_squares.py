@@ -15,7 +15,7 @@ from ...parallel.threads import run_all, slices
 from ..core.point_list import GridValues
 from ..weights import Axis
 from .starts import SECOND_WITHIN, Search, at_fixed_nodes, by_fixed_nodes
-from .steps import Measurements, Runs, advance
+from .steps import Measurements, Runs, advance, empty_box
 
 _MOST_STEPS = 200
 _MOST_STARTS = 12, 60  # in the first search, and in the second for the stars that need one
@@ -61,6 +61,7 @@ def _descend(
     nodes = np.array([np.pad(grid.axes[a].nodes, (0, longest - len(grid.axes[a])), "edge") for a in free])
     # The derivatives to interpolate: the value itself, then the slope along each free axis.
     orders = [tuple(int(a == b) for b in range(len(grid.axes))) for a in (-1, *free)]
+    box = empty_box(n)
     star, start = np.nonzero(runs.active)
     for _ in range(_MOST_STEPS):
         active = runs.active[star, start]
@@ -71,7 +72,9 @@ def _descend(
         points |= {a: x[star] for a, x in fixed.items()}
         model = grid.at([points[a] for a in range(len(grid.axes))], orders)
         plain_seconds = len(star) * (2e-4 + 5e-6 * len(grid.log))
-        advance.run(plain_seconds, stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales)
+        advance.run(
+            plain_seconds, stars, runs, (star, start), np.ascontiguousarray(model), nodes, scales, box
+        )
     return runs
 
 

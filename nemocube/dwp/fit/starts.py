@@ -180,7 +180,24 @@ def _take_least(keys: Floats, count: int) -> int:
     return row
 
 
-@kernel
+class _Room(NamedTuple):
+    """Where `_search` works on one star after another."""
+
+    found: _Candidates
+    scores: Floats  # by cell; infinite between stars
+    minima: Floats  # by row of `found`: the score of a local minimum, else infinite
+    curved: Floats  # the same for the cells that bend
+    across: Floats  # a second place in a cell
+    box: BoundedProblem
+
+
+def _room_for(size: int, n: int) -> _Room:
+    found = _Candidates(np.empty(size, np.intp), np.empty(size), np.empty(size), np.empty((size, n)))
+    box = empty_box(n)._replace(low=np.full(n, -1.0), high=np.ones(n))
+    return _Room(found, np.full(size, np.inf), np.empty(size), np.empty(size), np.empty(n), box)
+
+
+@kernel(_nrt=False)
 def _search(
     free: tuple[int, ...],
     cells: Cells,
@@ -188,20 +205,13 @@ def _search(
     stars: Measurements,
     held: Floats,
     reach: Floats,
+    room: _Room,
     out: Starts,
 ) -> None:
     """Fill `out`, with fractional node indices for the places."""
-    size = len(cells.corner)
     n = len(free)
     most = out.places.shape[1]
-    found = _Candidates(np.empty(size, np.intp), np.empty(size), np.empty(size), np.empty((size, n)))
-    scores = np.full(size, np.inf)  # by cell
-    minima = np.empty(size)  # by row of `found`: the score of a local minimum, else infinite
-    curved = np.empty(size)  # the same for the cells that bend
-    box = empty_box(n)
-    across = np.empty(n)
-    for i in range(n):
-        box.low[i], box.high[i] = -1.0, 1.0
+    found, scores, minima, curved, across, box = room
     for s in range(len(reach)):
         count, limit = _find_cells(free, cells, tree, stars, s, held, reach[s], box, found)
         for row in range(count):
@@ -321,10 +331,10 @@ class Search:
                 if shifted:
                     some = with_contrasts(some, contrasts)
                 own = Starts(result.places[rows], result.untried[rows])
-                plain_seconds = len(rows) * min(1e-3 + 1e-6 * len(grid[0].corner) * len(columns), 0.2)
-                _search.run(
-                    plain_seconds, self.free, *grid, some, np.ascontiguousarray(held[rows]), reach[rows], own
-                )
+                size = len(grid[0].corner)
+                plain_seconds = len(rows) * min(1e-3 + 1e-6 * size * len(columns), 0.2)
+                given = some, np.ascontiguousarray(held[rows]), reach[rows]
+                _search.run(plain_seconds, self.free, *grid, *given, _room_for(size, n), own)
                 result.places[rows], result.untried[rows] = own
         for i, a in enumerate(self.free):
             nodes = self.axes[a].nodes

@@ -59,7 +59,6 @@ class BoundedProblem(NamedTuple):
     matrix: Floats  # room for the elimination
 
 
-@kernel
 def empty_box(n: int) -> BoundedProblem:
     return BoundedProblem(
         np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, n))
@@ -223,13 +222,18 @@ def _propose(runs: Runs, s: int, r: int, nodes: Floats, scales: Floats, box: Bou
         runs.hole_hits[s, r] += 1
 
 
-@kernel
+@kernel(_nrt=False)
 def advance(
-    stars: Measurements, runs: Runs, which: tuple[Ints, Ints], model: Floats, nodes: Floats, scales: Floats
+    stars: Measurements,
+    runs: Runs,
+    which: tuple[Ints, Ints],
+    model: Floats,
+    nodes: Floats,
+    scales: Floats,
+    box: BoundedProblem,
 ) -> None:
     """One step of each of the (star, start) runs. One that heads for a better run of its star is dropped."""
     n = len(scales)
-    box = empty_box(n)
     for row in range(len(which[0])):
         s, r = which[0][row], which[1][row]
         _shift(stars, s, model, row)

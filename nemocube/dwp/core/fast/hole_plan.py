@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....array_types import Bools, Floats, Ints
+from ....parallel.threads import run_all, slices
 from ...weights import Axis
 from .. import slopes
 from ..numpy_kernel import column_patterns
@@ -25,6 +26,7 @@ USABLE, ZERO, MISSING = 0, 1, 2
 CLEAR, BESIDE, MIXED, ALL_ZERO, ALL_MISSING = range(5)
 
 _PLAN_BYTES = 1 << 28
+_TERMS_AT_A_TIME = 1 << 19
 
 
 class Plan(NamedTuple):
@@ -58,8 +60,11 @@ def _greatest(marks: NDArray[Any], steps: Sequence[int]) -> NDArray[Any]:
 class Holes:
     """The holes of (*nodes, column) values that are laid out in `tiles`."""
 
-    def __init__(self, axes: tuple[Axis, ...], values: Floats, log: Bools, tiles: Tiles, method: str) -> None:
+    def __init__(
+        self, axes: tuple[Axis, ...], values: Floats, log: Bools, tiles: Tiles, method: str, threads: int
+    ) -> None:
         self.axes = axes
+        self.threads = threads
         self.kinds = slopes.kinds(len(axes)) if method == "dwp" else [()]
         absent = tiles.absent.reshape(*values.shape[:-1], 1)
         self.nodes = absent * np.uint8(MISSING)
@@ -101,15 +106,16 @@ class Holes:
         factors = np.empty((len(at), first_term[-1]))
         shifts = np.empty(factors.shape, np.int16)
         in_window = slopes.strides_of((4,) * d)
-        for start in range(0, len(at), step := max((1 << 20) // 4**d, 1)):
-            part = slice(start, start + step)
-            nodes = slopes.Nodes(
-                np.unravel_index(at[part], shape), present, at[part], slopes.strides_of(shape)
-            )
+        in_grid = slopes.strides_of(shape)
+
+        def fill(part: slice) -> None:
+            nodes = slopes.Nodes(np.unravel_index(at[part], shape), present, at[part], in_grid)
             for along, (first, stop) in zip(self.kinds, itertools.pairwise(first_term), strict=False):
                 stencil = slopes.stencil(self.axes, nodes, along)
                 factors[part, first:stop] = stencil.factors.T
                 shifts[part, first:stop] = stencil.shifts(in_window).T
+
+        run_all(fill, slices(len(at), _TERMS_AT_A_TIME // 4**d), self.threads)
         sides = np.array(list(itertools.product((0, 1), repeat=d)))
         return Plan(
             nodes=self.nodes.reshape(-1, shape[-1]),

@@ -23,6 +23,7 @@ _MANY_COLUMNS = 64
 
 # (coordinates, flat results) -> what was met, for one point. Only one thread at a time may call it.
 OnePoint = Callable[[Floats, Floats], int]
+_TWO_ARRAYS = np.empty(1), np.empty(1)
 
 
 def _blocks(count: int, most: int, threads: int) -> list[slice]:
@@ -42,10 +43,10 @@ class PointTable:
         self.method = method
         self.table = by_point.lay_out(axes, to_space(values, log), method, holes)
 
-    def _call(self, axes: tuple[Axis, ...], orders: Sequence[Order]) -> Callable[..., int]:
+    def _leading(self, axes: tuple[Axis, ...], orders: Sequence[Order]) -> tuple[Any, ...]:
         cubics = cubics_of(axes, tuple(orders), self.method, self.table.per_node == 2)
         room = by_point.room_for(len(axes))
-        return partial(by_point.point_by_point.compiled, geometry_of(axes), self.table, cubics, room)
+        return geometry_of(axes), self.table, cubics, room
 
     def contract(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int) -> int:
         """Fill the arrays that `numpy_kernel.contract` returns. Returns what was met."""
@@ -53,9 +54,9 @@ class PointTable:
         met = []
 
         def block(whole: slice) -> None:
-            call = self._call(query.axes, query.orders)
+            call = partial(by_point.point_by_point.compiled, *self._leading(query.axes, query.orders))
             for part in slices(whole.stop, _POINTS_IN_CACHE, whole.start):
-                coords = np.concatenate([x[part] for x in query.points])
+                coords = np.concatenate([x[part] for x in query.points], dtype=np.float64)
                 own = out.reshape(-1)[part.start * width :]
                 met.append(call(on_nodes[part], (count * width, width), coords, own))
 
@@ -63,7 +64,8 @@ class PointTable:
         return _any_of(met)
 
     def one_point(self, axes: tuple[Axis, ...], orders: Sequence[Order], width: int) -> OnePoint:
-        return partial(self._call(axes, orders), np.empty(1, np.uint8), (width, width))
+        given = *self._leading(axes, orders), np.empty(1, np.uint8), (width, width)
+        return by_point.point_by_point.bind(*given, rest=_TWO_ARRAYS)
 
 
 class CellTable:
@@ -76,7 +78,7 @@ class CellTable:
         self.columns = columns
         laid_out = tiles.lay_out(values.reshape(-1, len(log)), columns.start, log[columns], threads)
         self.table = laid_out.table
-        self.holes = Holes(axes, values[..., columns], log[columns], laid_out, method)
+        self.holes = Holes(axes, values[..., columns], log[columns], laid_out, method, threads)
 
     def contract(self, query: Query, out: Floats, on_nodes: NDArray[Any], threads: int, keep: bool) -> int:
         """Fill its columns of the arrays that `numpy_kernel.contract` returns. Returns what was met."""
@@ -113,7 +115,7 @@ class CellTable:
             part, share = task
             room = cell_weights.room_for(len(query.axes), orders, part.stop - part.start)
             job = by_cell.Job(count * width, width, query.holes_as_zero, share, shares)
-            coords = np.concatenate([x[part] for x in query.points])
+            coords = np.concatenate([x[part] for x in query.points], dtype=np.float64)
             own = out.reshape(-1)[part.start * width + self.columns.start :]
             met.append(
                 by_cell.cell_by_cell.compiled(rule, self.table, plan, *room, job, on_nodes[part], coords, own)
@@ -129,6 +131,5 @@ class CellTable:
         rule = cell_weights.rule_of(axes, tuple(orders), self.method)
         room = cell_weights.room_for(len(axes), len(orders), 1)
         job = by_cell.Job(width, width, False, 0, 1)
-        return partial(
-            by_cell.cell_by_cell.compiled, rule, self.table, plan, *room, job, np.empty(1, np.uint8)
-        )
+        given = rule, self.table, plan, *room, job, np.empty(1, np.uint8)
+        return by_cell.cell_by_cell.bind(*given, rest=_TWO_ARRAYS)
