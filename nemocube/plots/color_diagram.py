@@ -81,7 +81,7 @@ def _draw_lines(ax: Any, plane: xr.DataArray, held: str, along: str, color: str)
     """Draw a smooth line for each node of `held`. Returns the (point, 2) array of each."""
     nodes = plane[along].values
     fine = np.interp(np.arange(4 * len(nodes) - 3) / 4, np.arange(len(nodes)), nodes)
-    lines = {}
+    lines: dict[float, Any] = {}
     for line in plane.dwp.interp({along: fine}, bounds="nan").transpose(held, along, "color"):
         ax.plot(*line.values.T, color=color, linewidth=0.8, label=None if lines else LABELS[held])
         if (known := line.dropna(along)).size:

@@ -8,15 +8,15 @@ since those are read singly, each has a checksum of its own too.
 import asyncio
 import hashlib
 import json
-from collections.abc import AsyncIterator, Iterable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.abc.store import ByteRequest, RangeByteRequest, Store
 
 from ..errors import FormatError, NemocubeError, StoreError
 from ..paths import reason
 from ..private_api.zarr import Buffer, BufferPrototype, default_buffer_prototype
+from .read_only import ReadOnlyStore, byte_span
 from .targets import CHECKSUMS
 
 REMEDY = (
@@ -79,18 +79,13 @@ async def fetch(store: Store, key: str, label: str, span: ByteRequest | None = N
             await asyncio.sleep(pauses.pop(0))
 
 
-class CheckedStore(Store):
-    """One group of a store, read-only. Each read is what was saved, or an error that names the file.
+class CheckedStore(ReadOnlyStore):
+    """One group of a store, read-only. Each read is what was saved, or an error that names the file."""
 
-    It derives from Store and not from WrapperStore, so that no way of reading passes by `get`.
-    """
-
-    supports_writes = False
-    supports_deletes = False
     supports_listing = False
 
     def __init__(self, inner: Store, prefix: str, label: str, digest: str | None = None) -> None:
-        super().__init__(read_only=True)
+        super().__init__()
         self.inner = inner
         self.prefix = prefix  # the group's path in `inner`
         self.label = label  # the store's name in messages
@@ -161,11 +156,6 @@ class CheckedStore(Store):
             raise FormatError(f"The chunk {self.prefix}{key} of {self.label} {fault}. {REMEDY}")
         return prototype.buffer.from_array_like(data if partial else data[start:end])
 
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
-
     async def exists(self, key: str) -> bool:
         return key in await self.entries()
 
@@ -183,27 +173,6 @@ class CheckedStore(Store):
             f"{self.label} was replaced or changed after it was opened: {self.prefix}{key} is no longer "
             "the same. Open the store again."
         )
-
-    def _unsupported(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError("An opened grid is only read, and by key.")
-
-    set = delete = _unsupported
-
-    def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
-        self._unsupported()
-
-    list = list_dir = list_prefix
-
-
-def byte_span(request: ByteRequest | None, size: int) -> tuple[int, int]:
-    """The start and end of the bytes that Zarr asks for, in a file of this size."""
-    if request is None:
-        return 0, size
-    if isinstance(request, RangeByteRequest):
-        return request.start, min(request.end, size)
-    if isinstance(request, OffsetByteRequest):
-        return request.offset, size
-    return max(0, size - request.suffix), size
 
 
 def _parts_within(listed: dict[str, Any], start: int, end: int) -> list[Any]:

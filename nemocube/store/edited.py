@@ -4,11 +4,10 @@ Such a store still has its lists of checksums. An array whose own metadata are a
 chunk by chunk, as ever. An array that is new, or was rewritten, is read as it is.
 """
 
-import asyncio
 import json
 from collections.abc import AsyncIterator, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import zarr
 from zarr.abc.store import ByteRequest, Store
@@ -17,6 +16,7 @@ from zarr.storage import MemoryStore, StorePath
 from ..private_api.zarr import Buffer, BufferPrototype, sync
 from .checksums import SAVED_ATTRS, CheckedStore, fetch, sha256
 from .foreign import SavedAttrs
+from .read_only import ReadOnlyStore
 from .targets import CHECKSUMS, METADATA
 
 _ARRAY_METADATA = ("zarr.json", ".zarray")
@@ -30,14 +30,11 @@ class _CheckedArray:
     empty_chunk: str
 
 
-class EditedStore(Store):
+class EditedStore(ReadOnlyStore):
     """A whole store, read-only, in which the chunks of the unchanged arrays are checked."""
 
-    supports_writes = False
-    supports_deletes = False
-
     def __init__(self, inner: Store, label: str) -> None:
-        super().__init__(read_only=True)
+        super().__init__()
         self.inner = inner
         self.groups = list(_listed_groups(inner, label))
         self.checked = {path: array for group in self.groups for path, array in _unchanged_arrays(group)}
@@ -82,25 +79,14 @@ class EditedStore(Store):
             return None
         return await array.group.get(within_group, prototype, byte_range)
 
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
-
     async def exists(self, key: str) -> bool:
         return await self.inner.exists(key)
 
-    def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         return self.inner.list_prefix(prefix)
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
         return self.inner.list_dir(prefix)
-
-    def _read_only(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError("An opened grid is only read.")
-
-    set = delete = _read_only
-    list = list_prefix
 
 
 def _listed_groups(inner: Store, label: str, prefix: str = "") -> Iterator[CheckedStore]:

@@ -4,31 +4,28 @@ import asyncio
 import os
 import zipfile
 import zlib
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NoReturn
 
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest
 
 from ..errors import FormatError
 from ..private_api.zarr import Buffer, BufferPrototype
-from .checksums import byte_span
+from .read_only import ReadOnlyStore, byte_span
 from .targets import writing_order, zipped_root
 
 
-class ZippedStore(Store):
+class ZippedStore(ReadOnlyStore):
     """A zipped store, read-only.
 
     Unlike zarr's ZipStore, it finds a store that was zipped with its folder, and works in forked processes.
     """
 
-    supports_writes = False
-    supports_deletes = False
     supports_listing = True
 
     def __init__(self, path: Path, label: str) -> None:
-        super().__init__(read_only=True)
+        super().__init__()
         self.path = path
         self.label = label
         folder = zipped_root(self._archive().namelist())
@@ -49,11 +46,6 @@ class ZippedStore(Store):
             return None
         return prototype.buffer.from_bytes(await asyncio.to_thread(self._read, key, byte_range))
 
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
-
     async def exists(self, key: str) -> bool:
         try:
             self._archive().getinfo(self.folder + key)
@@ -61,7 +53,7 @@ class ZippedStore(Store):
             return False
         return True
 
-    async def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         for name in self._archive().namelist():
             if name.startswith(self.folder + prefix) and not name.endswith("/"):
                 yield name.removeprefix(self.folder)
@@ -88,12 +80,6 @@ class ZippedStore(Store):
             return _opened(self.path, os.getpid(), state.st_ino, state.st_mtime_ns)
         except zipfile.BadZipFile as error:
             raise FormatError(f"{self.label} is a zip file that is cut or damaged. Copy it again.") from error
-
-    def _read_only(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError("An opened grid is only read.")
-
-    set = delete = _read_only
-    list = list_prefix
 
 
 @lru_cache(maxsize=8)
