@@ -22,6 +22,7 @@ MOVED = {
     "dwp.request:_zeroed": "dwp.released_recipes:zeroed",
     "dwp.request:kept_physical": "dwp.released_recipes:kept_physical",
     "dwp.roughness": "dwp.core.roughness",
+    "dwp.roughness:estimate": "dwp.released_recipes:estimate",
     "ordering": "parallel.ordering",
     "store.blocks": "models.parse_blocks",
     "store.depths": "models.depths",

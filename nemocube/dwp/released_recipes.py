@@ -1,12 +1,13 @@
 """Functions that old pickles of lazy interpolations name, with their released arguments.
 
-Nothing else calls them. Each takes a kernel first, and the kernel's arguments last.
+Nothing else calls them. Each takes a kernel's arguments last.
 """
 
 from typing import Any
 
 from ..array_types import Floats
 from .apply import keep_rising
+from .core import star_errors
 from .physical import Rules
 from .weights import ArrayFunction
 
@@ -22,3 +23,7 @@ def kept_physical(function: ArrayFunction, rules: Rules, *args: Any) -> Floats:
     out = function(*args)
     keep_rising(out[0], rules, axes, values, coords, *threads)
     return out
+
+
+def estimate(axes: Any, *args: Any) -> Floats:
+    return star_errors.estimate(axes, *args, names=(), order=(0,) * len(axes))
