@@ -8,21 +8,22 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - How to:
-      - own-grid.md
-      - spectra.md
-      - model-tables.md
-      - public-grids.md
-      - marcs.md
-      - gaps.md
-      - write-models.md
+  - Stars:
       - real-colors.md
-      - photometry.md
       - sed.md
       - fit.md
       - tables.md
+      - write-models.md
+      - photometry.md
       - limb-darkening.md
       - mode-identification.md
+  - Grids:
+      - public-grids.md
+      - marcs.md
+      - own-grid.md
+      - spectra.md
+      - model-tables.md
+      - gaps.md
       - cluster.md
       - publish.md
   - Background:
