@@ -3,7 +3,7 @@
 import io
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import IO
 
@@ -15,7 +15,8 @@ from . import text_layout
 from .rows import StarTable
 from .text_layout import Layout, is_comment, is_rule, width_of
 
-Row = tuple[int, list[str], str]  # its line, its cells, and what is wrong with it
+# Its line, its cells, and what is wrong with it. Many lists would keep the garbage collector busy.
+Row = tuple[int, tuple[str, ...], str]
 
 _SAMPLE_LINES = 1000  # besides comments
 _MOST_PREAMBLE = 200_000
@@ -71,6 +72,10 @@ def first_lines(lines: Iterator[str]) -> list[str]:
     return sample
 
 
+def _is_summary(first_cell: str) -> bool:
+    return first_cell.strip(" :").lower() in _SUMMARIES
+
+
 class TextTable:
     """The headings of a text table, and how to read its rows."""
 
@@ -82,13 +87,15 @@ class TextTable:
         self.units = self._commented_units(sample[: self.layout.header])
         self.first_row = self.layout.header + 1
         self._read_units(sample)
-        rows = [cells for _, cells, fault in self._rows(sample, quiet=True) if not fault]
+        every = list(self._rows(sample[self.first_row :], self.first_row + 1, quiet=True))
+        rows = [cells for _, cells, fault in every if not fault]
         columns = list(zip(*rows, strict=True)) or [()] * len(self.names)
         # A column with neither heading nor cells comes from a border, or from a spreadsheet.
         self.kept = [i for i, name in enumerate(self.names) if name or "".join(columns[i]).strip()]
         self.decimal_comma = any(cell_text.has_decimal_comma(one, self.layout.delimiter) for one in columns)
-        if not rows and (first := next(self._rows(sample, quiet=True), None)):
-            raise Damaged(first[2], first[0])
+        if every and not rows:
+            line, _, fault = every[0]
+            raise Damaged(fault, line)
 
     def _commented_units(self, preamble: list[str]) -> list[str]:
         """The units that nemocube states above a table that it writes."""
@@ -118,25 +125,18 @@ class TextTable:
             elif odd := _NEEDS_CONVERSION.search(line):
                 raise Damaged(f"it is not clear which column is in {odd[0]}; give a unit for each", index + 1)
 
-    def _rows(self, lines: Iterable[str], quiet: bool) -> Iterator[Row]:
-        """The rows that are stars, each with as many cells as there are headings."""
+    def _rows(self, lines: Iterable[str], start: int, quiet: bool) -> Iterator[Row]:
+        """The rows that are stars, each with as many cells as there are headings. `start` numbers the lines."""
         count = len(self.names)
         split = self.layout.split
-        numbered = islice(enumerate(lines, 1), self.first_row, None)
+        numbered = enumerate(lines, start)
         put_back: deque[tuple[int, str]] = deque()
         commented: list[int] = []
         while entry := (put_back.popleft() if put_back else next(numbered, None)):
             number, line = entry
             cells = split(line)
-            first = cells[0] if cells else ""
-            is_ordinary = first[:1].isalnum() or (first[1:2].isdigit() and first[0] != "#")
-            if (
-                len(cells) == count
-                and is_ordinary
-                and first.rstrip() != self.names[0]
-                and not line.count('"') % 2
-            ):
-                yield number, cells, ""
+            if len(cells) == count and self._starts_a_star(cells[0]) and not line.count('"') % 2:
+                yield number, tuple(cells), ""
                 continue
             if is_comment(line) and not (self.names[0] == "#" and re.match(r"#\d", line)):
                 if (
@@ -166,7 +166,7 @@ class TextTable:
                 cells = [
                     cell if i == 0 or not cell_text.is_number(cell) else "" for i, cell in enumerate(cells)
                 ]
-            yield number, (cells + [""] * count)[:count], fault
+            yield number, tuple(cells + [""] * count)[:count], fault
         if commented and not quiet:
             shown = ", ".join(map(str, commented[:5])) + ", ..." * (len(commented) > 5)
             warn(f"{self.source}, line {shown}: a row that starts with # is a comment, and was skipped.")
@@ -193,23 +193,54 @@ class TextTable:
                 break  # that is a row of its own
         return self.layout.split(line.replace('"', "")), 0
 
+    def _plain_columns(self, lines: list[str]) -> list[list[str]] | None:
+        """The columns of lines, cut all at once, or None if any line needs the care of `_rows`."""
+        delimiter = self.layout.delimiter
+        count = len(self.names)
+        text = "".join(lines)
+        if delimiter == text_layout.BLANK or '"' in text or "#" in text:
+            return None
+        if any(line.count(delimiter) != count - 1 for line in lines):
+            return None
+        cells = text.removesuffix("\n").replace("\n", delimiter).split(delimiter)
+        if " " in text:
+            cells = [cell.lstrip(" ") for cell in cells]
+        if not all(map(self._starts_a_star, cells[::count])):
+            return None
+        return [cells[i::count] for i in self.kept]
+
+    def _starts_a_star(self, first: str) -> bool:
+        """Whether a row's first cell shows that it is no comment, rule or repeated header."""
+        is_ordinary = first[:1].isalnum() or (first[1:2].isdigit() and first[0] != "#")
+        return is_ordinary and first.rstrip() != self.names[0]
+
+    def _table(self, columns: list[list[str]], lines: Sequence[int], damaged: dict[int, str]) -> StarTable:
+        names, units = ([texts[i] for i in self.kept] for texts in (self.names, self.units))
+        return StarTable(self.source, names, units, columns, lines, self.decimal_comma, damaged=damaged)
+
     def batches(self, lines: Iterable[str], size: int, quiet: bool) -> Iterator[StarTable]:
         """The rows, `size` at a time. A last row of totals is left out."""
-        rows = self._rows(lines, quiet)
+        below = islice(lines, self.first_row, None)
+        start = self.first_row + 1
+        block = list(islice(below, size))
+        while len(block) == size and not _is_summary(block[-1].split(self.layout.delimiter)[0]):
+            columns = self._plain_columns(block)
+            if columns is None:
+                break
+            yield self._table(columns, range(start, start + size), {})
+            start += size
+            block = list(islice(below, size))
+        rows = self._rows(chain(block, below), start, quiet)
         ahead = list(islice(rows, 1))
         while ahead:
             batch = list(chain(ahead, islice(rows, size - 1)))
             ahead = list(islice(rows, 1))
-            if not ahead and batch[-1][1][0].strip(" :").lower() in _SUMMARIES:
+            if not ahead and _is_summary(batch[-1][1][0]):
                 line, cells, _ = batch.pop()
                 if not quiet:
                     warn(f"Line {line}, {cells[0].strip()!r}, was taken for a summary and not for a star.")
-            yield StarTable(
-                self.source,
-                [self.names[i] for i in self.kept],
-                [self.units[i] for i in self.kept],
+            yield self._table(
                 [[cells[i] for _, cells, _ in batch] for i in self.kept],
                 [line for line, _, _ in batch],
-                self.decimal_comma,
-                damaged={row: fault for row, (_, _, fault) in enumerate(batch) if fault},
+                {row: fault for row, (_, _, fault) in enumerate(batch) if fault},
             )

@@ -61,12 +61,20 @@ def _csv_cell(cell: str) -> str:
     return cell
 
 
+def _needs_care(column: list[str]) -> bool:
+    joined = "\0" + "\0".join(column)
+    only_numbers = joined.isascii() and not joined.encode().translate(
+        None, b"\x000123456789.-"
+    )  # quick to see
+    return not only_numbers and bool(_NEEDS_CARE.search(joined))
+
+
 def _csv_rows(columns: Sequence[Any]) -> str:
     texts = []
     for column in columns:
         text = cells.as_text(column)
         is_numeric = isinstance(column, np.ndarray) and column.dtype.kind in "iuf"
-        if not is_numeric and _NEEDS_CARE.search("\0" + "\0".join(text)):
+        if not is_numeric and _needs_care(text):
             careful = {cell: _csv_cell(cell) for cell in set(text)}
             text = [careful[cell] for cell in text]
         texts.append(text)

@@ -35,14 +35,17 @@ print(time.process_time() - start, peak)
 
 
 def write_stars(path, colours, count):
+    """A table of `count` rows, in which the stars repeat after 250,000."""
     rng = np.random.default_rng(0)
-    for start in range(0, count, 200_000):
-        size = min(200_000, count - start)
-        stars = {dim: xr.DataArray(rng.uniform(*ends, size), dims="star") for dim, ends in BOX.items()}
-        seen = colours.color_index.dwp.interp(**stars, vmicro=2).values + rng.normal(0, 0.003, (size, 3))
-        columns = stars | {label[5:]: values for label, values in zip(INDICES, seen.T, strict=True)}
-        frame = pd.DataFrame(columns, index=range(start, start + size)).round(4)
-        frame.to_csv(path, mode="a" if start else "w", header=not start, index_label="id")
+    size = min(250_000, count)
+    stars = {dim: xr.DataArray(rng.uniform(*ends, size), dims="star") for dim, ends in BOX.items()}
+    seen = colours.color_index.dwp.interp(**stars, vmicro=2).values + rng.normal(0, 0.003, (size, 3))
+    columns = stars | {label[5:]: values for label, values in zip(INDICES, seen.T, strict=True)}
+    header, *lines = pd.DataFrame(columns).round(4).to_csv(index_label="id").splitlines(keepends=True)
+    with path.open("w") as table:
+        table.write(header)
+        for start in range(0, count, size):
+            table.writelines(lines[: count - start])
 
 
 def run(rows=ROWS, rows_to_fit=None):
