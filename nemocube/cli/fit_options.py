@@ -58,14 +58,15 @@ class Constraints:
             parts = [part.strip() for part in text.split(",")]
             if len(parts) != 2:
                 raise InputError("Give each --prior its mean and width, as in --prior logg=4.4,0.1.")
-            mean = self._value(f"the prior on {name}", name, parts[0])
-            self.priors[name] = mean, self._value(f"the width of the prior on {name}", name, parts[1], True)
+            key = f"the prior on {name}"
+            mean = self._value(key, name, parts[0])
+            self.priors[name] = mean, self._value(f"the width of {key}", name, parts[1], error_of=key)
 
-    def _value(self, key: str, name: str, text: str, is_width: bool = False) -> float | str:
+    def _value(self, key: str, name: str, text: str, error_of: str | None = None) -> float | str:
         try:
             return float(text)
         except ValueError:
-            self._stars.use(key, parameter(name), text, is_width)
+            self._stars.use(key, parameter(name), text, error_of)
             return key
 
     def check(self) -> None:

@@ -70,16 +70,35 @@ class StarFile:
         self.sentinels = 0  # how many cells were taken as missing
         self.spoilt = 0  # how many stars were lost to a bad cell
 
-    def use(self, key: str, wanted: Wanted, heading: str, is_error: bool = False) -> None:
-        """Read the column that an option names, as `key`. Call it before `match`."""
+    def use(self, key: str, wanted: Wanted, heading: str, error_of: str | None = None) -> None:
+        """Read the column that an option names, as `key`. Call it before `match`.
+
+        For a column of errors, `error_of` is the key of the values.
+        """
         head = self.table.head.headings
-        if heading in head.names or heading.startswith("#"):
-            found = matching.match(head, [wanted], {wanted.name: heading})
-        else:
-            found = matching.match(head, [parameter(heading)])
-        if not found:
-            raise self.lacks(heading, "Give a number, or the heading of a column.")
-        self.sources[key] = _Source(wanted, next(iter(found.values())).value, is_error)
+        if heading not in head.names and not heading.startswith("#"):
+            alike = matching.match(head, [parameter(heading)])
+            if not alike:
+                raise self.lacks(heading, "Give a number, or the heading of a column.")
+            heading = f"#{alike[heading].value.position + 1}"
+        column = matching.match(head, [wanted], {wanted.name: heading})[wanted.name].value
+        if error_of is not None:
+            column = self._as_error(column, self.sources.get(error_of), wanted)
+        self.sources[key] = _Source(wanted, column, error_of is not None)
+
+    def _as_error(self, column: matching.Column, value: _Source | None, wanted: Wanted) -> matching.Column:
+        """A column of errors, which is in the unit and the form of its values unless it states its own."""
+        heading = self.table.names[column.position]
+        own = (wanted.as_value(name) for name, _ in headings.error_readings(heading))
+        like = next(filter(None, own), value.column if value else column)
+        form = column.form or like.form
+        if form == "log":
+            raise InputError(
+                f"{heading} is the error of a logarithm, and a prior's width is in {wanted.unit}. "
+                "Give a number, or a column in that unit."
+            )
+        unit = column.unit or (value.column.unit if value and value.column.form == form else "")
+        return column._replace(unit=unit, form=form)
 
     def match(self, wanted: Sequence[Wanted], rv: float = DEFAULT_RV) -> None:
         """Find the columns, and say which are used and which are passed over. `rv` is for A(V)."""
@@ -93,8 +112,10 @@ class StarFile:
         unused = self._unused()
         self.passed_over = [heading for heading in unused if headings.looks_like_data(heading)]
         for heading in list(unused):
-            if meant := matching.near_miss(heading, wanted):
+            meant = matching.near_miss(heading, wanted)
+            if meant and not (meant in ("ebv", "Av") and "ebv" in self.found):
                 unused.remove(heading)
+                self.passed_over += [heading] * (heading not in self.passed_over)
                 _say(
                     f"Warning: the column {heading} is not used. "
                     f"If it means {meant}, pass --column '{meant}={heading}'."

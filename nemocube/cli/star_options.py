@@ -12,7 +12,7 @@ import xarray as xr
 from .. import schema
 from ..array_types import Bools, Floats
 from ..errors import InputError, OutOfGridError, StoreError
-from ..paths import is_netcdf_name
+from ..paths import is_netcdf_name, is_zip_name
 from ..tables.rows import DEFAULT_RV
 from ..tables.write import write_stars
 from . import options
@@ -61,7 +61,9 @@ def number(option: str, text: str) -> float:
 
 def is_store(output: str | None) -> bool:
     name = (output or "").rstrip("/")
-    return name.lower().endswith(".zarr") or is_netcdf_name(name) or "://" in (output or "")
+    return (
+        name.lower().endswith(".zarr") or is_zip_name(name) or is_netcdf_name(name) or "://" in (output or "")
+    )
 
 
 def check_free(output: str | None, overwrite: bool) -> None:

@@ -16,7 +16,7 @@ from ..tables.star_table import TableFile
 
 def names_a_store(path: str) -> bool:
     """Whether a table's path is that of a store."""
-    return path.rstrip("/").lower().endswith(".zarr") or is_netcdf_name(path)
+    return path.rstrip("/").lower().endswith((".zarr", ".zarr.zip")) or is_netcdf_name(path)
 
 
 class StoredTable(TableFile):

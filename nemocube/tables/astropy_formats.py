@@ -12,13 +12,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..formats.model import Damaged
-from .cells import as_text
+from .cells import as_text, is_number
 from .headings import plain
 from .text_layout import is_units
 
 MAX_BYTES = 2 * 2**30  # of a table that must be read whole
 FITS_BLOCK = 2880
 _SECTION_RULE = ("------", "=======")  # as astropy's reader of CDS tables knows them
+_LATEX_LAYOUT = re.compile(
+    r"\\(colhead|hline|tableline|(top|mid|bottom)rule|colnumbers|decimals|ph[nsd]|left|right)(?![a-zA-Z])"
+    r"|\\noalign\{[^{}]*\}"
+)
 _WHOLE = ("ascii.latex", "ascii.aastex", "ascii.daophot", "ascii.sextractor")
 
 
@@ -89,10 +93,35 @@ def _read_rows(header: list[str], rows: list[str], format: str) -> Any:
         return _read(lines, format)
 
 
+def _plain_tabular(lines: list[str]) -> list[str]:
+    """A LaTeX or AASTeX table as a bare tabular, with numbers such as $-$0.4 freed of their markup.
+
+    astropy takes only one row from \\tablehead, and only a row that stands on one line.
+    """
+    text = "\n".join(re.sub(r"(?<!\\)%.*", "", line) for line in lines)
+    if deluxe := re.search(r"(?s)\\tablehead\s*\{(.*)\}[^{}]*?\\startdata(.*?)\\enddata", text):
+        body = rf"{deluxe[1]} \\ {deluxe[2]}"
+    elif tabular := re.search(r"(?s)\\begin\{tabular\}[^\n]*(.*?)\\end\{tabular\}", text):
+        body = tabular[1]
+    else:
+        raise Damaged("the LaTeX table is cut short, or has no header")
+    rows = []
+    for row in re.split(r"\\\\(?:\[[^]]*\])?", _LATEX_LAYOUT.sub("", body)):
+        cells = [" ".join(cell.split()) for cell in re.split(r"(?<!\\)&", row)]
+        if any(cells):
+            rows.append(
+                " & ".join(plain(cell) if is_number(plain(cell)) else cell for cell in cells) + r" \\"
+            )
+    return [r"\begin{tabular}", *rows, r"\end{tabular}"]
+
+
 def text_batches(sample: list[str], rest: Iterator[str], format: str, size: int) -> Iterator[Any]:
     """astropy Tables of about `size` rows."""
     if format in _WHOLE:
-        table = _read([line.rstrip("\n") for line in chain(sample, rest)], format)
+        every = [line.rstrip("\n") for line in chain(sample, rest)]
+        if format in ("ascii.latex", "ascii.aastex"):
+            every, format = _plain_tabular(every), "ascii.latex"
+        table = _read(every, format)
         first = [as_text(column[:1])[0] for column in table.itercols() if len(column)]
         if first and is_units(first):  # LaTeX has them in a row of their own
             table = table[1:]

@@ -23,14 +23,15 @@ _WITH_UNIT = (
 )
 # Words in the place of a unit that make the column something else, as in "Teff (error)".
 _NO_UNIT = re.compile("err|unc|sig|min|max|low|up|flag|ref|src|source")
-_ERROR_WORD = "error|err|sigma|sig|uncertainty|uncert|unc|stdev|std|sd|rms|\u03c3"
+_ERROR_WORD = r"errors?|errs?|sigma|sig|uncertainty|uncert|unc|stderr|stdd?ev|std|sd|rms|\u03c3|\u00b1|\+/?-"
 # A capital E marks a colour excess, as in E(b-y), and d or delta a difference, as in dm1.
 _ERROR_FORMS = (
-    rf"(?i:{_ERROR_WORD})[ _.-]*(.+)",
+    rf"(?i:{_ERROR_WORD})(?: in | of )?[ _.-]*(.+)",
     r"e[ _.]*(.+)",
-    r"s[ _.]+(.+)",
+    r"s[ _.]*(\(.+\))",
+    r"se?[ _.]+(.+)",
     rf"(.+?)[ _.-]*[(\[]?(?i:{_ERROR_WORD})[)\]]?",
-    r"(.+?)[ _.]+[eE]",
+    r"(.+?)[ _.]+(?:[eE]|se)",
 )
 _DASHES = str.maketrans("\u2010\u2011\u2012\u2014\u2015", "-----")
 _LATEX = re.compile(r"\\(?:math|text)?(?:rm|it|bf)\b|\\text\b|\\[,;! ]|[${}\\]|</?su[bp]>")

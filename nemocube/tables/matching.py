@@ -210,9 +210,13 @@ def _errors_by_place(table: Headings, position: int) -> list[tuple[int, Reading]
 
 
 def near_miss(heading: str, wanted: Sequence[Wanted]) -> str | None:
-    """What a heading would name if its case were another."""
+    """What a heading would name if its case were another, or if a reddening lacked its source's name."""
     if _meanings(heading, wanted):
         return None
+    for one in wanted:
+        start = re.match(r"(?i)E[(_]?B[-_]?V\)?(?=[ _]\w)|A_?V(?=[ _]\w)", headings.plain(heading))
+        if start and not headings.error_readings(heading) and (reading := one.as_value(start[0])):
+            return "Av" if reading.form else one.name
     for other in (heading.lower(), heading.upper(), heading.swapcase()):
         for one, is_error, _ in _meanings(other, [one for one in wanted if one.photometric]):
             return one.name + "_error" * is_error

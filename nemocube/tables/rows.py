@@ -1,6 +1,6 @@
 """Rows of a table of stars, all or some, and the numbers in their columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from ..array_types import Floats
 from ..errors import FormatError
-from . import cells, matching, units
+from . import cells, headings, matching, units
 from .matching import Column, Headings
 from .wanted import Wanted, parameter, photometry
 
 DEFAULT_RV = 3.1
+SECOND_TABLE = "a second table with other headings starts here; put each table in a file of its own"
 
 
 class Values(NamedTuple):
@@ -67,6 +68,13 @@ class StarTable:
         values[infinite] = np.nan
         return values, faults | dict.fromkeys(infinite.tolist(), "it is not finite")
 
+    def _refuse_headers(self, rows: Iterable[int]) -> None:
+        """Stop at a header among these rows of text. The stars below it would be read by the wrong one."""
+        for row in rows:
+            texts = [column[row] for column in self.columns]
+            if not any(map(cells.is_number, texts)) and sum(map(headings.looks_like_data, texts)) > 1:
+                raise FormatError(f"{self.source}, {self.place(row)}: {SECOND_TABLE}.")
+
     def values(
         self, wanted: Wanted, column: Column, rv: float = DEFAULT_RV, is_error: bool = False
     ) -> Values:
@@ -76,6 +84,8 @@ class StarTable:
             wanted.name == "teff" and not is_logarithm and units.conversion(column.unit, "K") == (1, 0)
         )
         written, faults = self.floats(column.position, thousands=in_kelvin and not is_error)
+        if self.lines:
+            self._refuse_headers(row for row in faults if row not in self.damaged)
         if in_kelvin and column.unit == "[K]" and not is_error:  # how CDS writes log(K)
             written = np.where((written > 3) & (written < 6), 10 ** np.clip(written, 3, 6), written)
         values = units.converted(written, column.unit, wanted.unit, is_logarithm)
@@ -91,7 +101,9 @@ class StarTable:
         else:
             unconverted = np.array_equal(values, written, equal_nan=True) or column.form == "av"
             missing = (values < low) | (values > high)
-            missing |= cells.is_sentinel(written, wanted.limits) & (unconverted | (written < -999))
+            missing |= cells.is_sentinel(written, wanted.limits) & (
+                unconverted | (written <= -999) | (written >= 9999)
+            )
             wrong = (values > 0) & (values < low) & ~cells.is_sentinel(written, (0, 0)) & in_kelvin
             missing &= ~wrong
             cause = "it is too low for kelvins; write 5777, or head it logTeff"

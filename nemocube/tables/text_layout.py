@@ -21,7 +21,9 @@ BLANK = " "
 _DELIMITERS = ("\t", ";", ",", "|", BLANK)
 _ROWS_JUDGED = 60  # below a possible header
 _COMMENTS_TRIED = 40  # above the first row
-_RULE = re.compile(r"[-=+|:;,\s]*(?:---|===)[-=+|:;,\s]*|\|(\s*:?-+:?\s*\|)+\s*|\s*```.*\s*")
+_RULE = re.compile(r"[-=+|:;,\s]*(?:---|===)[-=+|:;,\s]*|\|(\s*:?-+:?\s*\|)+\s*|\s*```.*\s*|\[EOD\]\s*")
+# Units that nobody gives a column as its name. One of them marks a row of units, however odd the others are.
+_SURE_UNIT = re.compile(r"[(\[]?(kK|(m|0\.0*1 ?|10\S{2,4} ?)mag|[kc]?m/s2?|cgs|dex)[)\]]?")
 _REMARK = re.compile(r"(?<=\d)\s+#")  # after the last number of a row
 
 
@@ -72,12 +74,14 @@ def is_rule(line: str) -> bool:
 
 
 def is_units(cells: Sequence[str]) -> bool:
-    """Whether a row has no number, and most of what it states are units or types."""
+    """Whether a row has no number, and states units or types."""
     stated = [cell for cell in cells if cell.strip(" -#")]
     if all(re.fullmatch(r"\d*[NS]", cell) for cell in cells):  # the types of an RDB table
         return True
     known = sum(units.looks_like_unit(cell) or bool(re.fullmatch(r"\s*\(\d+\)\s*", cell)) for cell in stated)
-    return not any(map(is_number, cells)) and (not stated or 2 * known > len(stated))
+    sure = any(_SURE_UNIT.fullmatch(cell.strip()) for cell in stated)
+    sure = sure and not any(map(headings.looks_like_data, set(map(str.strip, stated)) - {"mmag"}))
+    return not any(map(is_number, cells)) and (not stated or sure or 2 * known > len(stated))
 
 
 def _joined_words(words: list[str]) -> list[str]:
@@ -233,4 +237,16 @@ def find(lines: Sequence[str]) -> Layout:
         found = [_best(lines, delimiter) for delimiter in _DELIMITERS]
     if not any(found):
         raise Damaged("it has no header row; put names such as teff,logg,mh above the numbers")
-    return max(filter(None, found), key=lambda pair: (pair[0], len(pair[1].names) * pair[0].not_blanks))[1]
+    best = max(filter(None, found), key=lambda pair: (pair[0], len(pair[1].names) * pair[0].not_blanks))[1]
+    return best._replace(names=["", *best.names]) if _has_row_numbers(best, lines) else best
+
+
+def _has_row_numbers(layout: Layout, lines: Sequence[str]) -> bool:
+    """Whether the rows start with a running number that has no cell in the header, as R writes them."""
+    rows = [line for line in lines[layout.header + 1 :] if line.strip()][:_ROWS_JUDGED]
+    if not rows or not (rows[0].startswith('"') or headings.looks_like_data(layout.names[0])):
+        return False
+    cells = [layout.split(row) for row in rows]
+    numbers = [row[0] for row in cells]
+    is_running = any(numbers == [str(first + i) for i in range(len(rows))] for first in (0, 1))
+    return is_running and max(map(width_of, cells)) == min(map(len, cells)) == len(layout.names) + 1

@@ -12,7 +12,7 @@ from ..errors import warn
 from ..formats.model import Damaged
 from . import cells as cell_text
 from . import text_layout
-from .rows import StarTable
+from .rows import SECOND_TABLE, StarTable
 from .text_layout import Layout, is_comment, is_rule, width_of
 
 # Its line, its cells, and what is wrong with it. Many lists would keep the garbage collector busy.
@@ -126,7 +126,7 @@ class TextTable:
                 raise Damaged(f"it is not clear which column is in {odd[0]}; give a unit for each", index + 1)
 
     def _rows(self, lines: Iterable[str], start: int, quiet: bool) -> Iterator[Row]:
-        """The rows that are stars, each with as many cells as there are headings. `start` numbers the lines."""
+        """The rows that are stars, each with a cell for each heading. Lines count from `start`."""
         count = len(self.names)
         split = self.layout.split
         numbered = enumerate(lines, start)
@@ -145,6 +145,9 @@ class TextTable:
                     and len(commented) < 99
                 ):
                     commented.append(number)
+                names = text_layout.header_names(line, self.layout.delimiter)
+                if names != self.names and sorted(names) == sorted(self.names):
+                    raise Damaged(SECOND_TABLE, number)
                 continue
             if not "".join(cells).strip() or is_rule(line):
                 continue

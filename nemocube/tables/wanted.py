@@ -29,7 +29,7 @@ _LIMITS = {
     "logg": (-5.0, 15.0),
     "mh": (-15.0, 8.0),
     "vmicro": (0.0, 50.0),
-    "ebv": (-1.0, 20.0),
+    "ebv": (-0.9, 20.0),  # noise takes it below 0, but -1 is a mark
 }
 # Symbols that are plain only in a logarithm, such as logL. On its own, L may be a magnitude or a longitude.
 _SYMBOLS = {"solRad": ("r", "rro"), "solLum": ("l", "llo")}

@@ -125,6 +125,36 @@ def test_av_is_divided_by_the_rv_of_the_colours():
     assert by_av["uvby:b-y"][0] == by_ebv["uvby:b-y"][0]
 
 
+def test_a_priors_width_has_the_form_and_the_unit_of_its_mean():
+    seen = ",".join(map(str, indices(5000, 4, 0, 0.3).values()))
+    Path("stars.csv").write_text(
+        f"b-y,m1,c1,A_V,e_Av,T (kK),dT,logTe,e_logTe\n{seen},1.2,0.04,5,0.1,3.7,0.01\n"
+    )
+    line = f"fit red.nc --stars stars.csv {FIT}"
+    for by_columns, by_numbers in (
+        ("--prior ebv=A_V,e_Av", "--prior ebv=0.3,0.01"),
+        ("--fix ebv=av", "--fix ebv=0.3"),
+        ("--prior teff=#6,dT", "--prior teff=5000,100"),
+    ):
+        one, other = (table(run(f"{line} {how}").stdout) for how in (by_columns, by_numbers))
+        assert_allclose(one[["teff_fit", "teff_error"]], other[["teff_fit", "teff_error"]], 1e-6)
+    assert "error of a logarithm" in run(f"{line} --prior teff=logTe,e_logTe", fails=True).stderr
+
+
+def test_a_reddening_that_is_passed_over_or_a_mark_is_told():
+    Path("stars.csv").write_text("Teff,logg,FeH,EBV_SFD\n5000,4,0,0.2\n5000,4,0,-1\n")
+    result = run("colors red.nc --stars stars.csv")
+    assert "--column 'ebv=EBV_SFD'" in result.stderr and "not used: EBV_SFD" in result.stdout
+    rows = table(run("colors red.nc --stars stars.csv --column ebv=EBV_SFD").stdout)
+    assert rows.note[0] == "ok" and "-1, taken as missing" in rows.note[1]
+
+
+def test_the_commands_write_zipped_stores():
+    run("colors plain.nc -o colours.zarr.zip")
+    run("interp colours.zarr.zip --teff 5000 --logg 4 --mh 0 -o star.zip")
+    assert_allclose(nc.open_grid("star.zip").color_index, list(indices(5000, 4, 0).values()))
+
+
 @pytest.mark.parametrize("limit", [0.1, 0.4])
 def test_max_ebv_holds_on_a_stored_axis(limit):
     seen = indices(5000, 4, 0, 0.3)

@@ -40,7 +40,7 @@ def test_samples(name):
     check(SAMPLES / name)
 
 
-TEXTS = "basic commented_header tab csv rdb rst fixed_width fixed_width_two_line ipac mrt ecsv latex"
+TEXTS = "basic commented_header tab csv rdb rst fixed_width fixed_width_two_line ipac mrt ecsv latex aastex"
 
 
 @pytest.mark.parametrize(
@@ -77,6 +77,21 @@ LAYOUTS = {
     "groups above the header": "Star,Spectroscopy,,\nid,Teff,logg,FeH\n" + ROWS.replace(" ", ","),
     "a long title": "Some words, and more.\n" * 400 + "id,Teff,logg,FeH\n" + ROWS.replace(" ", ","),
     "a long preamble": "# a, b, c, d\n" * 3000 + "id,Teff,logg,FeH\n" + ROWS.replace(" ", ","),
+    "row numbers from R": '"id" "Teff" "logg" "FeH"\n'
+    + "".join(f'"{i}" {row}\n' for i, row in enumerate(ROWS.splitlines(), 1)),
+    "mostly odd units": "Teff,logg,FeH,M,P,EW\nkK,,,Mjup,hr,mA\n"
+    + "".join(f"{t / 1000},{g},{m},1,1,1\n" for t, g, m in zip(*VALUES.values(), strict=True)),
+    "the end of a Starlink table": "id Teff logg FeH\n" + ROWS + "[EOD]\n",
+    "AASTeX as it is typed": r"""\begin{deluxetable}{lrrr}
+\tablehead{\colhead{Star} & \colhead{$T_{\rm eff}$} &
+  \colhead{$\log g$} & \colhead{[Fe/H]} \\
+  \colhead{} & \colhead{(kK)} & \colhead{(cgs)} & \colhead{(dex)}}
+\startdata
+a & $5.777$ & 4.44 & \phs0.00 \\ % the Sun
+b & 5.260 & 4.31 & $-$0.21 \\[2pt]
+c & 6.250 & 3.96 & $-0.05$
+\enddata
+\end{deluxetable}""",
     "markdown": "| id | Teff | logg | FeH |\n|:--|--:|:-:|--|\n"
     + "".join(f"| {row.replace(' ', ' | ')} |\n" for row in ROWS.splitlines()),
     "boxed": "+--+----+\n|id|Teff|logg|FeH|\n+==+====+\n"
@@ -92,6 +107,28 @@ LAYOUTS = {
 def test_layouts(tmp_path, name):
     (tmp_path / "stars").write_text(LAYOUTS[name])
     check(tmp_path / "stars")
+
+
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_a_second_table_is_not_read_by_the_first_ones_headings(tmp_path, mark):
+    (tmp_path / "stars").write_text(f"{mark}id Teff logg FeH\n{ROWS}{mark}id Teff FeH logg\nd 5000 0.3 0.4\n")
+    with pytest.raises(nc.FormatError, match="line 5: a second table"):
+        read_stars(tmp_path / "stars").numbers("logg")
+
+
+@pytest.mark.parametrize(
+    "odd", ["", "# x,1,2", "id,teff,logg", "x,1", '"x,\ny",1,2', "---,---,---", " x, 1, 2"]
+)
+@pytest.mark.parametrize("size", [1, 3, 4])
+@pytest.mark.filterwarnings("ignore::nemocube.NemocubeWarning")
+def test_plain_batches_are_cut_as_the_whole_table_is(tmp_path, odd, size):
+    rows = [f"s{i},{5000 + i},4" for i in range(7)]
+    (tmp_path / "stars").write_text("\n".join(["id,teff,logg", *rows, odd, *rows[:3], "Mean,5003,4"]))
+
+    def listed(tables):
+        return [row for table in tables for row in zip(table.lines, *table.columns, strict=True)]
+
+    assert listed(TableFile(tmp_path / "stars").batches(size)) == listed([read_stars(tmp_path / "stars")])
 
 
 @pytest.mark.parametrize("packer", [gzip, bz2, lzma])
