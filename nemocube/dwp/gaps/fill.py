@@ -56,7 +56,7 @@ def fill_gaps(
     weights_of: dict[Hashable, FillWeights] = {}
     for name in model_names(cube, dims):
         verdict = status.Verdict(*(_axes_first(part, dims) for part in status.verdict(cube, name, dims)))
-        chosen = chosen_nodes(cube, original, where, verdict.flags, len(axes))
+        chosen = chosen_nodes(cube, original, where, verdict.flags, len(axes), quiet)
         if not quiet:
             verdict = refill.without_edited(
                 cube, name, verdict, fill_again(cube, name, axes, verdict.flags.dims), chosen

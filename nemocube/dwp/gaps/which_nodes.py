@@ -8,14 +8,51 @@ import xarray as xr
 
 from ... import schema, status
 from ...array_types import Bools
-from ...errors import InputError
+from ...errors import InputError, warn
 
 
-def chosen_nodes(cube: xr.Dataset, original: xr.Dataset, where: Any, flags: xr.Variable, axes: int) -> Bools:
+def chosen_nodes(
+    cube: xr.Dataset, original: xr.Dataset, where: Any, flags: xr.Variable, axes: int, quiet: bool
+) -> Bools:
     """The nodes to fill, over the dims of `flags`. `cube` is the user's `original` with its axes sorted."""
-    if where is None:
-        return default_gaps(schema.is_computed(flags.values), flags.dims, axes)
-    return _nodes_of_where(cube, original, where, flags.dims)
+    if where is not None:
+        return _nodes_of_where(cube, original, where, flags.dims)
+    computed = schema.is_computed(flags.values)
+    gaps = default_gaps(computed, flags.dims, axes)
+    if not quiet and "teff" in flags.dims and "logg" in flags.dims:
+        _warn_of_empty_planes(cube, gaps, computed, flags.dims, axes)
+    return gaps
+
+
+def _between_models(computed: Bools, axes: int) -> Bools:
+    """The nodes with models on both sides along one of the first `axes` dims."""
+    inside = np.zeros(computed.shape, bool)
+    for a in range(axes):
+        model_below = np.logical_or.accumulate(computed, a)
+        model_above = np.flip(np.logical_or.accumulate(np.flip(computed, a), a), a)
+        inside |= model_below & model_above
+    return inside
+
+
+def _any_in_plane(nodes: Bools, dims: Sequence[Hashable]) -> Bools:
+    """Whether any (teff, logg) is marked, at each node of the other dims."""
+    return np.asarray(nodes.any(axis=(dims.index("teff"), dims.index("logg")), keepdims=True))
+
+
+def _warn_of_empty_planes(
+    cube: xr.Dataset, gaps: Bools, computed: Bools, dims: Sequence[Hashable], axes: int
+) -> None:
+    """A plane of (teff, logg) at the edge, without any model, rests on extrapolation that no check sees."""
+    empty = _any_in_plane(gaps, dims) & ~_any_in_plane(_between_models(computed, axes), dims)
+    if not empty.any():
+        return
+    first = zip(dims[:axes], np.argwhere(empty)[0], strict=False)
+    place = ", ".join(f"{dim}={cube[dim].values[i]:g}" for dim, i in first if dim not in ("teff", "logg"))
+    others = f", nor at {empty.sum() - 1} more such places" * bool(empty.sum() > 1)
+    warn(
+        f"The grid has no model at all at {place}{others}. The models filled in there are extrapolated, and "
+        "may be far off. Select the part of the grid that has models, or choose the nodes with where=."
+    )
 
 
 def default_gaps(computed: Bools, dims: Sequence[Hashable], axes: int) -> Bools:
@@ -24,18 +61,14 @@ def default_gaps(computed: Bools, dims: Sequence[Hashable], axes: int) -> Bools:
     That leaves out the empty corner beyond the Eddington limit, where no star exists. The first `axes`
     of `dims` are the grid's axes, of which there may be any number.
     """
-    inside = np.zeros(computed.shape, bool)
-    for a in range(axes):
-        model_below = np.logical_or.accumulate(computed, a)
-        model_above = np.flip(np.logical_or.accumulate(np.flip(computed, a), a), a)
-        inside |= model_below & model_above
+    inside = _between_models(computed, axes)
     if "teff" in dims and "logg" in dims:
         other_dims = tuple(a for a, dim in enumerate(dims) if dim not in ("teff", "logg"))
         footprint = computed.any(axis=other_dims, keepdims=True)
         if not set(dims[:axes]) <= set(schema.AXES):
             # A further axis is often ragged, as where [M/H] -4 has one alpha only. A mixture at its edge
             # that has no model at all is no gap: it would be a far extrapolation, hundreds of kelvins off.
-            footprint = footprint & computed.any(axis=(dims.index("teff"), dims.index("logg")), keepdims=True)
+            footprint = footprint & _any_in_plane(computed, dims)
         inside |= footprint
     return inside & ~computed
 
