@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -180,7 +181,13 @@ def _cube(rows: Rows, stack: tuple[str, str] | None) -> xr.Dataset:
     places = tuple(index for index, _ in found.values())
     values[places] = np.column_stack([column.values for column in rows.values])
     cube = xr.Dataset(coords=coords)
-    cube = _stacked(cube, values, rows, *stack) if stack else _separate(cube, values, rows)
+    # A parameter that follows the others is no band or term. But `alpha` is also a term of the power-2 law.
+    apart = [not stack or (column.is_follower and column.heading != "alpha") for column in rows.values]
+    if stack and not all(apart):
+        together = np.logical_not(apart)
+        cube = _stacked(cube, values[..., together], list(compress(rows.values, together)), *stack)
+    cube = _separate(cube, tuple(coords), values, rows, apart)
+    _check_whole_models(cube, len(axes), rows.report)
     single = [name for name, coord in coords.items() if coord.size == 1 and not _stays_a_dim(name)]
     cube = cube.squeeze(
         single if len(set(lengths) - set(single)) else [n for n in single if n not in lengths]
@@ -202,11 +209,12 @@ def _coordinate(column: Column, values: Any) -> xr.Variable:
     return xr.Variable(column.name, np.asarray(values, np.float64), attrs)
 
 
-def _separate(cube: xr.Dataset, values: Any, rows: Rows) -> xr.Dataset:
-    """A variable for each column."""
-    dims = tuple(cube.sizes)
-    taken = {str(name).lower() for name in dims}
-    for index, column in enumerate(rows.values):
+def _separate(
+    cube: xr.Dataset, dims: Sequence[str], values: Any, rows: Rows, which: list[bool]
+) -> xr.Dataset:
+    """A variable for each of the columns that `which` marks."""
+    taken = {str(name).lower() for name in cube.variables}
+    for index, column in compress(enumerate(rows.values), which):
         name = column.name
         while name.lower() in taken:  # on Windows and macOS, the folders u and U of a store would be one
             name += "_"
@@ -218,20 +226,35 @@ def _separate(cube: xr.Dataset, values: Any, rows: Rows) -> xr.Dataset:
     return cube
 
 
-def _stacked(cube: xr.Dataset, values: Any, rows: Rows, name: str, dim: str) -> xr.Dataset:
+def _stacked(cube: xr.Dataset, values: Any, columns: list[Column], name: str, dim: str) -> xr.Dataset:
     """One variable for all columns."""
     for word in (name, dim):
         if word in cube.dims or schema.is_bookkeeping(word):
             raise InputError(f"stack= cannot use the name {word!r}, which is taken. Choose another.")
-    units = {column.unit for column in rows.values}
+    units = {column.unit for column in columns}
     if len(units - {""}) > 1:
         raise InputError(
             f"The columns are in {selection.listed(sorted(units - {''}))}, and so are not one "
             "variable. Leave out stack= (--stack)."
         )
     attrs = {"long_name": name.replace("_", " ")} | ({"units": max(units)} if max(units) else {})
-    labels = np.array([column.heading for column in rows.values], dtype=object)
+    labels = np.array([column.heading for column in columns], dtype=object)
     return cube.assign({name: ((*cube.sizes, dim), values, attrs)}).assign_coords({dim: labels})
+
+
+def _check_whole_models(cube: xr.Dataset, axes: int, report: Report) -> None:
+    """A model that lacks only some of its bands or terms counts as present, so no fill mends it."""
+    if any("Half or more" in warning for warning in report.warnings):
+        return
+    for name, variable in cube.data_vars.items():
+        known, within = np.isfinite(variable.values), tuple(range(axes, variable.ndim))
+        if count := int((known.any(within) & ~known.all(within)).sum()):
+            dims = " or ".join(map(str, variable.dims[axes:]))
+            report.warnings.append(
+                f"{count:,} models lack {name} for some {dims}, and stars beside them are NaN there. "
+                f"fill_gaps fills only whole models, so select one {dims} before you fill."
+            )
+            return
 
 
 def _statuses(cube: xr.Dataset, axes: Sequence[str]) -> dict[str, xr.Variable]:

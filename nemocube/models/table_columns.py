@@ -22,6 +22,9 @@ _ROW_NUMBERS = ("", "n", "no", "nr", "id", "seq", "row", "index", "recno", "unna
 # What tables put in the place of a missing number: -9.99, 99.999, -999, 1e30 and the like.
 _SENTINEL = re.compile(r"9\.99+|99+(\.9*)?0?|1e\+?[3-9]\d")
 COOLEST = 100  # K. Less is a logarithm or kilokelvins.
+# Beyond these a parameter is in another unit, as g is beside log g. A neutron star has log g 14.
+LARGEST = {"logg": 16, "vmicro": 100, "mh": 30, "alpha": 3}
+_LARGEST_MASS_FRACTION = 0.1
 _SAME_NODE = 3e-7  # relative: single precision, printed with too many digits
 
 
@@ -36,6 +39,7 @@ class Column:
     is_dim: bool = False  # whether it tells rows apart
     is_asked_for: bool = False  # whether `dims=` names it
     is_selected: bool = False  # whether `select=` does
+    is_follower: bool = False  # whether it is a parameter that follows the others, and so is no axis
 
     @property
     def is_text(self) -> bool:
@@ -98,6 +102,18 @@ def _column(table: StarTable, index: int, kind: str | None, unit: str) -> Column
     if kind is None:
         return Column(_identifier(heading), heading, unit, numbers)
     return Column(kind.removeprefix("log_"), heading, unit, numbers, is_dim=True)
+
+
+def doubt_of(axis: Column) -> str:
+    """Why an axis cannot be in the unit of its name, if its numbers show that."""
+    low, high = axis.values.min(), axis.values.max()
+    span = f"{axis.heading!r} runs from {low:g} to {high:g}"
+    if max(-low, high) > LARGEST.get(axis.name, np.inf):
+        return f"{span}, which no {axis.name} does. Give the logarithm of g in cgs, dex and km/s"
+    is_named_z = headings.letters(axis.heading) == "z"
+    if axis.name == "mh" and is_named_z and 0 <= low < high <= _LARGEST_MASS_FRACTION:
+        return f"{span}, as a mass fraction does and not [M/H]. Convert it, or keep it as Z: dims=['Z']"
+    return ""
 
 
 def _counts_rows(column: Column) -> bool:

@@ -137,6 +137,7 @@ def drop_followers(rows: Rows) -> None:
             rows.report.note(rows.source, "skipped", f"the text in {column.heading!r} tells no models apart")
         else:
             column.is_dim = False
+            column.is_follower = True
             message = f"{column.heading!r} follows the other parameters, so it is a variable and no axis"
             rows.report.note(rows.source, "assumed", message)
 
@@ -164,6 +165,8 @@ def drop_unplaced(rows: Rows) -> None:
         rows.keep(~empty)
     for column in rows.axes:
         column.values = table_columns.on_common_nodes(column.values)
+        if doubt := table_columns.doubt_of(column):
+            raise FormatError(f"In {rows.source}, {doubt}.")
 
 
 def check_one_grid(rows: Rows) -> None:

@@ -13,8 +13,9 @@ _OTHER_SPELLINGS = {
     "ebv": ("ebminusv", "reddening"),
     "av": ("avmag", "extinctionv", "vextinction"),
 }
-# Headings whose letters would pass for a parameter: the error of B-V, an H magnitude, and Tycho's V.
-_LOOKALIKES = re.compile(r"e_\(?[Bb]-[Vv]\)?|e_BV|e_B_V|[mM]_?H(?<!MH)(?<!M_H)|VT|V_T")
+# Headings whose letters would pass for a parameter: the error of B-V, an H magnitude, Tycho's V,
+# and the abundance of iron on the scale of H = 12.
+_LOOKALIKES = re.compile(r"e_\(?[Bb]-[Vv]\)?|e_BV|e_B_V|[mM]_?H(?<!MH)(?<!M_H)|VT|V_T|A[ _]?\(Fe\)")
 _WITH_UNIT = (
     r"(.+?)\s*\(([^()]+|.+\(.+\))\)",
     r"(.+?)\s*\[(.+)\]",

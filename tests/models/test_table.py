@@ -41,6 +41,7 @@ def run(*arguments):
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.filterwarnings("ignore:.* models lack u for some band")
 def test_rows_in_any_order_with_holes_give_the_cube_of_pandas(tmp_path_factory, seed):
     rng = np.random.default_rng(seed)
     rows = frame(band=["b", "B"]).assign(u=rng.normal(size=72).round(4)).sample(frac=0.8, random_state=rng)
@@ -125,6 +126,37 @@ def test_columns_that_follow_the_others_are_no_dims(read):
     cube = read(rows)
     assert cube.alpha.dims == cube.status.dims == ("teff", "logg", "mh") and "file" not in cube
     assert (cube.status_table == 7.5).all()
+
+
+def test_a_parameter_that_follows_the_others_is_not_stacked_as_a_band(read):
+    rows = frame().assign(**{"[a/Fe]": lambda rows: -0.4 * rows.feh, "v": 2 * frame().u})
+    cube = read(rows, stack=("bolometric_correction", "band"))
+    assert cube.band.values.tolist() == ["u", "v"] and (cube.alpha.sel(mh=-1) == 0.4).all()
+    power_2 = read(frame().assign(alpha=lambda rows: rows.u / 2), stack=("coefficient", "term"))
+    assert power_2.term.values.tolist() == ["u", "alpha"]
+
+
+def test_numbers_in_another_unit_make_no_axis(read):
+    fractions = frame().assign(feh=lambda rows: 0.02 * (rows.feh + 1)).rename(columns={"feh": "Z"})
+    with pytest.raises(nc.FormatError, match="as a mass fraction does"):
+        read(fractions, dims={"mh": "Z"})
+    for rows in (frame().assign(logg=lambda rows: 100 * rows.logg), frame(xi=[1e5, 2e5])):
+        with pytest.raises(nc.FormatError, match=r"which no (logg|vmicro) does"):
+            read(rows)
+    assert "alpha" not in read(frame().assign(**{"A(Fe)": lambda rows: 7.5 + rows.feh})).variables
+
+
+def test_a_model_that_lacks_one_band_warns_and_its_remedy_works(read):
+    with pytest.warns(nc.NemocubeWarning, match="1 models lack u for some band"):
+        cube = read(frame(band=["B", "V"]).drop(index=27))
+    star = cube.sel(band="V").dwp.fill_gaps().dwp.interp(teff=5600, logg=4.1, mh=-0.4)
+    assert star.u == pytest.approx(law(5600, 4.1, -0.4))
+
+
+def test_filling_a_microturbulence_that_only_solar_models_have_warns(read):
+    cube = read(frame(xi=[1, 2, 4]).query("xi == 2 or feh == 0"), keep_strays=True)
+    with pytest.warns(nc.NemocubeWarning, match="no model at all at mh=-1, vmicro=1, nor at 3 more"):
+        cube.dwp.fill_gaps()
 
 
 def test_a_slip_does_not_cut_the_grid(read):
