@@ -1,5 +1,6 @@
 """Names, units, flags and conventions of the cube. Everything may import this module."""
 
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -302,6 +303,13 @@ def read_small(variable: xr.Variable) -> xr.Variable:
 def is_blend(share: ArrayLike) -> Any:
     """Where the values of a coordinate with the attribute SEAM lie between its two kinds of model."""
     return np.greater(share, 1e-9) & np.less(share, 1 - 1e-9)
+
+
+def is_described_as_air(attrs: Mapping[Any, Any]) -> bool:
+    """Whether the description of wavelengths says air. Their attribute `medium` counts before it."""
+    text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "standard_name", "description"))
+    words = re.findall("[a-z]+", text.lower())
+    return "air" in words and "vacuum" not in words
 
 
 def is_computed(flags: NDArray[Any]) -> NDArray[np.bool_]:

@@ -56,7 +56,8 @@ def any_given() -> bool:
 def further_axes(cube: xr.Dataset) -> dict[str, float]:
     """The values given for axes that have no option of their own. Refuses a name that is no axis."""
     ctx = click.get_current_context()
-    axes = schema.axes_of(cube)
+    # Another program's store may have a dim such as alpha without the mark of an axis.
+    axes = dict.fromkeys([*schema.axes_of(cube), *(name for name in schema.AXIS_TABLE if name in cube.dims)])
     values = {}
     for flag, value in ctx.meta[_VALUES].items():
         name = flag.removeprefix("--")

@@ -190,7 +190,11 @@ def _rows_of_one(result: xr.Dataset, name: str) -> tuple[dict[str, Any], list[st
     values = result[name]
     units = _remarks(result, name)
     if name == "flux":
-        return {"wavelength": result["wavelength"].values, name: values.values}, [*units, "wavelength in nm"]
+        wavelength = result["wavelength"]
+        units.append(f"wavelength in {wavelength.attrs.get('units') or 'nm'}")
+        if "medium" in wavelength.attrs:
+            units.append(f"in {wavelength.attrs['medium']}")
+        return {"wavelength": wavelength.values, name: values.values}, units
     units += [f"{k} in {u}" for k, u in zip(values.quantity.values, values.units.values, strict=True) if u]
     return {"log_tau_ross": result["log_tau_ross"].values} | star_options.by_label(values), units
 

@@ -1,11 +1,11 @@
 """Wavelengths in air, and their values in vacuum."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .. import schema
 from ..array_types import Floats
 from ..errors import InputError
 
@@ -20,9 +20,7 @@ def is_in_air(attrs: Mapping[Any, Any], owner: str) -> bool:
         if medium not in MEDIA:
             raise InputError(f'{owner} has the medium {attrs["medium"]!r}. Use "air" or "vacuum".')
         return medium == "air"
-    text = " ".join(str(attrs.get(key, "")) for key in ("long_name", "standard_name", "description"))
-    words = re.findall("[a-z]+", text.lower())
-    return "air" in words and "vacuum" not in words
+    return schema.is_described_as_air(attrs)
 
 
 def refractive_index(in_air: Floats) -> Floats:

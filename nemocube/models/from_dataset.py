@@ -14,12 +14,11 @@ from ..array_types import Floats
 from ..formats.model import Damaged, Model, Note
 from ..formats.spectrum import spectrum_model
 from ..tables import headings
-from .table_columns import COOLEST, in_cube_units
+from .table_columns import COOLEST, LARGEST, in_cube_units
 
 _EXAMPLE = 'xr.Dataset({"flux": ("wavelength", values)}, {"wavelength": nm, "teff": 5750, "logg": 4.5})'
 _WORDS = re.compile(r"([A-Za-z]+)")
 _DEPTH = "log_tau_ross"
-_LARGEST_LOGG = 16  # a neutron star has 14
 # The last coordinate seen along each dim. Models with equal ones share it, or a large grid would hold many.
 _recent: dict[str, xr.Variable] = {}
 
@@ -131,8 +130,10 @@ def _parameter(variable: xr.Variable, name: str, kind: str | None, unit: str, fo
         value = float(converted[0])
     if kind in ("teff", "log_teff") and value < COOLEST:
         raise Damaged(f"{name} is {value:g}, which is too low for kelvins")
-    if np.isinf(value) or (kind == "logg" and abs(value) > _LARGEST_LOGG):
-        raise Damaged(f"{name} is {value:g}, which no model has; give K, the logarithm of g in cgs, and dex")
+    if np.isinf(value) or abs(value) > LARGEST.get(kind or "", np.inf):
+        raise Damaged(
+            f"{name} is {value:g}, which no model has; give K, the logarithm of g in cgs, dex and km/s"
+        )
     return float(f"{value:.12g}") + 0.0  # 0.1 + 0.2 is the node 0.3
 
 
@@ -170,7 +171,8 @@ def _with_nanometres(dataset: xr.Dataset, found: Found) -> xr.Dataset:
         return dataset
     if own is None or own.ndim != 1 or own.dtype.kind not in "iuf":
         raise Damaged(f"the reader must give the wavelengths as one row of numbers, as in {_EXAMPLE}")
-    medium = own.attrs.get("medium", dataset.attrs.get("medium", "vacuum"))
+    described = "air" if schema.is_described_as_air(own.attrs) else "vacuum"
+    medium = own.attrs.get("medium", dataset.attrs.get("medium", described))
     if medium not in ("air", "vacuum"):
         raise Damaged(f'the `medium` of the wavelengths is {medium!r}; it must be "air" or "vacuum"')
     nm = _in_schema_units(own, "nm", "wavelength", found)

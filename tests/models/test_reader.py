@@ -229,3 +229,22 @@ def test_real_intensities(reference):
     assert grid.status.shape == (2, 2, 2)
     flux = 2 * np.pi * (grid.radiance * grid.mu).integrate("mu").integrate("wavelength") * 10
     np.testing.assert_allclose(flux / (5.670374e-5 * grid.teff**4), 1, atol=0.02)
+
+
+def test_wavelengths_that_are_described_as_air_stay_so_up_to_the_output_table(folder, tmp_path):
+    def in_air(path):
+        model = read_npz(path)
+        if model is not None:
+            model.wavelength.attrs["long_name"] = "Air wavelength"
+        return model
+
+    nc.save_grid(nc.read_grid(folder, reader=in_air), tmp_path / "air.zarr")
+    result = CliRunner().invoke(main, ["interp", str(tmp_path / "air.zarr"), "--teff", "9000", "--logg", "8"])
+    assert "wavelength in nm; in air" in result.output
+
+
+def test_the_commands_take_an_alpha_that_another_program_wrote(tmp_path):
+    coords = {"teff": [5000.0, 6000.0], "alpha": [0.0, 0.4]}
+    xr.Dataset({"u": (tuple(coords), [[1.0, 2.0], [3.0, 4.0]])}, coords).to_netcdf(tmp_path / "other.nc")
+    arguments = ["interp", str(tmp_path / "other.nc"), "--teff", "5500", "--alpha", "0.1"]
+    assert "5500.0,0.1,2.25,ok" in CliRunner().invoke(main, arguments).output
