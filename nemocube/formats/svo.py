@@ -75,12 +75,18 @@ def _read_text(file: File, wanted: Wanted) -> Iterator[Model]:
 
 
 def _one_spectrum(pieces: Iterable[str], header_length: int) -> Iterator[str]:
-    """The pieces of a text, unless a second header shows that files were joined."""
+    """The pieces of a text, unless a second header shows that files were joined, or its end is cut off."""
+    tail = ""
     for piece in pieces:
         if piece.find("TEFF", header_length) >= 0:
             raise Damaged("the file holds more than one spectrum; give each a file of its own")
         header_length = 0
+        tail = (tail + piece[-1000:])[-1000:]
         yield piece
+    # SVO's rows are all of one width, so a broken download shows as a shorter last one without a line end.
+    *before, last = (len(line.rstrip()) for line in tail.split("\n")[-9:])
+    if len(before) == 8 and len(set(before)) == 1 and 0 < last < before[0]:
+        raise Damaged("the file is cut short within its last row")
 
 
 def _read_votable(file: File, wanted: Wanted) -> Iterator[Model]:

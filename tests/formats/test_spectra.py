@@ -100,6 +100,7 @@ def test_air_and_vacuum_are_not_mixed(tmp_path):
         (libraries.svo_text() + "60001,5 1,5\n", "is not a wavelength and a flux"),
         (libraries.svo_text(angstrom=ANGSTROM[:0]), "at least two wavelengths"),
         (libraries.svo_text() + libraries.svo_text(9000), "more than one spectrum"),
+        (libraries.svo_text().rstrip()[:-1], "cut short within its last row"),
         (libraries.svo_votable()[:9000], "cut short after"),
         (libraries.svo_votable().replace("<TD>2100</TD>", "<TD/>"), "is not a wavelength and a flux"),
         (libraries.svo_votable().replace("TABLEDATA", "BINARY"), "no rows as TABLEDATA"),
