@@ -184,7 +184,7 @@ class ColorsAccessor:
         self,
         observed: Any,
         *,
-        sigma: Any,
+        sigma: Any = None,
         fixed: Mapping[Any, Any] | None = None,
         priors: Mapping[Any, Any] | None = None,
         parallax: Any = None,
@@ -199,8 +199,10 @@ class ColorsAccessor:
             observed: Values by band, as a dict or a table's columns, or a DataArray over `band` and the
                 stars. Plain numbers are magnitudes on the grid's scale, `band_zero_point`. Quantities may be
                 AB or ST magnitudes, F_nu or F_lambda. A NaN or masked value is left out for that star.
-                A clear name, such as `G` or `Ks`, needs no system.
-            sigma: Their one-sigma errors: one number in mag, or in any of those forms.
+                A clear name, such as `G` or `Ks`, needs no system. A catalogue's headings, such as `Jmag`
+                and `e_Jmag`, are understood, and a table's other columns are passed over.
+            sigma: Their one-sigma errors: one number in mag, or in any of those forms. One number serves
+                only the bands that have no column of errors in `observed`.
             fixed: Parameters that are known, by name: one number, or one for each star.
             priors: Gaussian priors by name, as (mean, width). Where a star has none, `logg` gets the weak
                 prior (4.0, 1.5) and `mh` (-0.3, 0.8), so that their uncertainty enters the other errors.

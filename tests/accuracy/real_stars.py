@@ -88,9 +88,11 @@ def agreement(ours, our_error, theirs, their_error, relative=False):
 
 def compare(colors, sample, fixed=("logg", "mh", "ebv")):
     """The fit, and its agreement in Teff (K) and in the diameter (%)."""
-    fit = colors.colors.fit_sed(
-        sample.observed, sigma=sample.sigma, fixed={k: sample.known[k] for k in fixed}
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*reddening_degenerate")
+        fit = colors.colors.fit_sed(
+            sample.observed, sigma=sample.sigma, fixed={k: sample.known[k] for k in fixed}
+        )
     teff = agreement(fit.teff.values, fit.teff_error.values, *sample.teff)
     ours = fit.angular_diameter.values, fit.angular_diameter_error.values
     return fit, teff, agreement(*ours, *sample.diameter, relative=True)

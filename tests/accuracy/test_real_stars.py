@@ -35,3 +35,9 @@ def test_the_suns_observed_spectrum_gives_the_suns_size(reference):
     )
     for name, value in {"teff": 5772, "radius": 1, "luminosity": 1}.items():
         assert abs(sun[name] - value) < 1.5 * sun[f"{name}_error"] < 0.05 * value, name
+
+
+def test_with_free_reddening_no_dwarf_passes_for_a_sound_fit(reference):
+    sample = real_stars.dwarfs(reference)
+    fit = real_stars.compare(nc.open_grid("ck04-colors"), sample, fixed=("logg", "mh"))[0]
+    assert (fit.flag & 512).all()

@@ -6,6 +6,7 @@
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,7 @@ def stream(colors, count):
 
 
 def run(count=10**6):
+    warnings.filterwarnings("ignore", ".*reddening_degenerate")  # these stars have no systematic errors
     colors = nc.open_grid("ck04-colors").drop_dims("color").sel(band=BANDS)
     sample = stars_of(colors, min(count, CHUNK), 0)
     with threads(1):

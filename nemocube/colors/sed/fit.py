@@ -18,7 +18,8 @@ from ...dwp.weights import Axis
 from ...errors import InputError, OutOfGridError
 from ..tied import warn_if_untied
 from . import result, solve
-from .measurements import by_full_label, read_photometry
+from .headings import from_catalogue
+from .measurements import by_full_label, read_photometry, unit_of
 
 # The error of the models and the zero points in each band, in mag. The second is for a band whose curve is a
 # stand-in or which the spectra sample coarsely: real stars lie 0.04 from the models in WISE's W3 and W4.
@@ -104,6 +105,9 @@ def _read_parallax(parallax: Any) -> list[xr.DataArray]:
     if not isinstance(parallax, tuple | list) or len(parallax) != 2:
         raise InputError("Give the parallax with its error, in mas, such as parallax=(20.1, 0.1).")
     value = given.per_star("parallax", parallax[0], "mas")
+    value_unit, error_unit = map(unit_of, parallax)
+    if error_unit is None and str(value_unit) not in ("None", "", "mas") and np.any(parallax[1]):
+        raise InputError(f"The parallax is in {value_unit}, and its error has no unit. Give it one.")
     error = given.width("the parallax's error", parallax[1], "mas")
     return [value.reset_coords(drop=True), error.reset_coords(drop=True)]
 
@@ -131,7 +135,8 @@ def fit_sed(
         raise InputError(
             f"The grid's dim {others[0]!r} is no known parameter. Select from it, fix it, or give it a prior."
         )
-    magnitudes, errors = read_photometry(cube["band"], observed, sigma)
+    values, sigma = from_catalogue(observed, sigma, list(map(str, cube["band"].values)))
+    magnitudes, errors = read_photometry(cube["band"], values, sigma)
     if clashing := [dim for dim in magnitudes.dims if dim in dims]:
         raise InputError(f"The stars run along {clashing[0]!r}, a name that the result needs. Rename it.")
     floors = _floors(floor, cube["band"], magnitudes["band"])
@@ -156,7 +161,8 @@ def fit_sed(
     raw = fitting.fit_stars(setup, partial(solve.solve, known), size)
     found = result.label(setup, raw, pinned)
     if distances := _read_parallax(parallax):
-        found = result.with_parallax(found, *distances)
+        highest_logg = float(cube["logg"].max()) if "logg" in cube.dims else np.nan
+        found = result.with_parallax(found, *distances, highest_logg=highest_logg)
     if isinstance(observed, xr.DataArray):  # such as the stars' names
         own = {k: v for k, v in observed.coords.items() if v.ndim and "band" not in v.dims}
         found = found.assign_coords({k: v.variable for k, v in own.items() if k not in found.variables})

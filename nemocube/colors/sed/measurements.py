@@ -30,10 +30,10 @@ class _Conversion(NamedTuple):
     is_flux: bool
 
 
-def _unit_of(value: Any) -> Any:
+def unit_of(value: Any) -> Any:
     """The unit that a value states, or None."""
     if isinstance(value, list | tuple):
-        return next((unit for item in value if (unit := _unit_of(item)) is not None), None)
+        return next((unit for item in value if (unit := unit_of(item)) is not None), None)
     unit = carried_by(value.data if isinstance(value, xr.DataArray | xr.Variable) else value)
     return in_attrs(getattr(value, "attrs", {})) if unit is None else unit
 
@@ -80,9 +80,9 @@ def _conversion(unit: Any, band: xr.DataArray) -> _Conversion:
 
 def _numbers(label: Hashable, value: Any) -> xr.DataArray:
     """The numbers of a value, in whatever unit it has."""
-    if isinstance(value, list | tuple) and len({str(_unit_of(item)) for item in value}) > 1:
+    if isinstance(value, list | tuple) and len({str(unit_of(item)) for item in value}) > 1:
         raise InputError(f"The values of {label} have different units. Pass them as one Quantity.")
-    unit = _unit_of(value)
+    unit = unit_of(value)
     return given.per_star(label, value, None if unit is None else str(unit)).reset_coords(drop=True)
 
 
@@ -111,7 +111,7 @@ def _by_block(function: Any, values: xr.DataArray, label: str) -> xr.DataArray:
 def _error_in_mag(sigma: Any, band: xr.DataArray, magnitude: xr.DataArray, is_flux: bool) -> xr.DataArray:
     """The error of one band, whose observed `magnitude` was given as a flux or not."""
     label = band.item()
-    unit = _unit_of(sigma)
+    unit = unit_of(sigma)
     text = _SCALE_NAMES.get(str(unit).lower(), "" if unit is None else str(unit))
     numbers = _numbers(label, sigma)
     if not text and is_flux:
@@ -159,6 +159,8 @@ def by_full_label(values: Mapping[Any, Any], known: list[str]) -> dict[str, Any]
 
 def _errors_by_band(sigma: Any, labels: list[str], names: list[Any]) -> Mapping[Any, Any]:
     """`names` are what the observations call the bands of `labels`."""
+    if sigma is None:
+        raise InputError("Give the errors as sigma, such as sigma=0.02, or in columns such as e_Jmag.")
     if isinstance(sigma, int | float | np.number):  # one plain number is in magnitudes, even for fluxes
         sigma = xr.DataArray(sigma, attrs={"units": "mag"})
     if isinstance(sigma, xr.DataArray):
@@ -189,13 +191,13 @@ def read_photometry(bands: xr.DataArray, observed: Any, sigma: Any) -> tuple[xr.
     labels = list(values)
     if not labels:
         raise InputError(f'No band was observed. Give magnitudes by name, as in {{"{known[0]}": 8.1}}.')
-    if isinstance(observed, xr.DataArray) and str(_unit_of(observed)) in ("None", "mag"):
+    if isinstance(observed, xr.DataArray) and str(unit_of(observed)) in ("None", "mag"):
         given.compare_descriptions(bands.sel(band=labels), observed, ["band"])
     given_errors = _errors_by_band(sigma, labels, list(as_given))
     magnitudes, errors = [], []
     for label in labels:
         band = bands.sel(band=label)
-        zero, is_flux = _conversion(_unit_of(values[label]), band)
+        zero, is_flux = _conversion(unit_of(values[label]), band)
         magnitude = _by_block(_from_flux if is_flux else _checked, _numbers(label, values[label]), label)
         magnitudes.append(magnitude + zero)
         errors.append(_error_in_mag(given_errors[label], band, magnitudes[-1], is_flux))

@@ -1,7 +1,6 @@
 """The rows of an SED fit as named variables, and the radius and luminosity that follow from a parallax."""
 
 from collections.abc import Hashable
-from enum import IntFlag
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +13,7 @@ from ...dwp.fit import observations as given
 from ...dwp.fit.fit import OTHER, PARAMETER
 from ...errors import InputError
 from ..apparent import PARSEC_IN_SOLAR_RADII, SOLAR_TEFF
+from .flags import SedFlag, too_compact, too_cool, with_flag
 from .solve import Extras, extra_sizes
 
 DIAMETER = "angular_diameter"
@@ -22,21 +22,6 @@ AU_IN_SOLAR_RADII = PARSEC_IN_SOLAR_RADII * 1000 / MAS_PER_RADIAN
 POOR_PARALLAX = 0.2  # from this relative error, the inverse of a parallax is a biased distance
 FLOOR_ATTRS = {"long_name": "error added for the models and the zero points", "units": "mag"}
 _LN_DIAMETER_PER_MAG = -np.log(10) / 5
-
-
-class SedFlag(IntFlag):
-    """The bits of `flag` beyond those of `.dwp.fit`."""
-
-    OUTLIER = 128
-    POOR_PARALLAX = 256
-
-
-def _flag_attrs() -> dict[str, Any]:
-    bits = [*least_squares.Flag, *SedFlag]
-    return {
-        "flag_masks": [int(bit) for bit in bits],
-        "flag_meanings": " ".join(str(bit.name).lower() for bit in bits),
-    }
 
 
 def _trio(name: str, values: tuple[Any, Any, Any], long_name: str, units: str) -> dict[Hashable, Any]:
@@ -103,12 +88,17 @@ def label(setup: fitting.Setup, raw: xr.DataArray, pinned: Hashable | None) -> x
         result[name] = (*dims, "band"), values, {"long_name": long_name, "units": "mag"}
     outlier = extras.outlier > 0
     result["outlier"] = (*dims, "band"), outlier, {"long_name": "the band does not fit the others"}
-    flag = result["flag"].data.astype(np.int16) + outlier.any(axis=-1) * np.int16(SedFlag.OUTLIER)
-    result["flag"] = dims, flag, _flag_attrs()
-    return result.assign_coords({k: v.variable for k, v in setup.model.coords.items() if v.dims == ("band",)})
+    result = result.assign_coords(
+        {k: v.variable for k, v in setup.model.coords.items() if v.dims == ("band",)}
+    )
+    result = with_flag(result, SedFlag.OUTLIER, xr.Variable(dims, outlier.any(axis=-1)))
+    result = with_flag(result, SedFlag.REDDENING_DEGENERATE, xr.Variable(dims, extras.degenerate[..., 0] > 0))
+    return with_flag(result, SedFlag.UNSUITABLE_MODELS, too_cool(result))
 
 
-def with_parallax(result: xr.Dataset, parallax: xr.DataArray, error: xr.DataArray) -> xr.Dataset:
+def with_parallax(
+    result: xr.Dataset, parallax: xr.DataArray, error: xr.DataArray, highest_logg: float
+) -> xr.Dataset:
     """Add the radius and the luminosity. The parallax, in mas, is independent of the photometry."""
     flag = result["flag"].reset_coords(drop=True)
     arrays = given.same_stars([flag, parallax, error], [], [])
@@ -135,6 +125,6 @@ def with_parallax(result: xr.Dataset, parallax: xr.DataArray, error: xr.DataArra
         added |= _trio("luminosity", (luminosity, luminosity * variance**0.5, second), "luminosity", "solLum")
 
     is_poor = parallax_mas.notnull() & ~(of_parallax <= POOR_PARALLAX**2)
-    flags = own["flag"] + is_poor * np.int16(SedFlag.POOR_PARALLAX)
-    result = result.assign(added).assign(flag=(flags.dims, flags.data, own["flag"].attrs))
+    result = with_flag(result.assign(added), SedFlag.POOR_PARALLAX, is_poor)
+    result = with_flag(result, SedFlag.UNSUITABLE_MODELS, too_compact(radius, highest_logg))
     return result.assign_coords({name: index for array in arrays for name, index in array.coords.items()})

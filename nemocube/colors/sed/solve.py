@@ -17,6 +17,8 @@ from ...dwp.fit.block import GridValues
 from ...dwp.fit.least_squares import Flag
 from ...dwp.fit.steps import Measurements
 from ...parallel.threads import slices
+from . import far_errors
+from .flags import reddening_degenerate
 from .surface_check import warn_unless_at_surface
 
 OUTLIER_SIGMAS = 3.5
@@ -38,6 +40,7 @@ class Extras(NamedTuple):
     offsets: Floats  # of the best and of the second solution
     covariance: Floats  # of the offset: with each free parameter, then with itself
     unmeasured: Floats  # 1 for each free parameter that neither the data nor a given prior constrain
+    degenerate: Floats  # 1 if Teff and E(B-V) cannot be told apart
     magnitude: Floats  # the rest run over the bands
     residual: Floats
     sigma: Floats
@@ -46,7 +49,7 @@ class Extras(NamedTuple):
 
 def extra_sizes(n: int, bands: int) -> list[int]:
     """How many values each of the Extras has, for n free parameters."""
-    return [2, n + 1, n, bands, bands, bands, bands]
+    return [2, n + 1, n, 1, bands, bands, bands, bands]
 
 
 def _points(free: Sequence[int], found: Floats, fixed: dict[int, Floats]) -> list[Floats]:
@@ -95,7 +98,10 @@ def _outliers(design: Floats, residuals: Floats) -> Bools:
 def _describe(
     grid: GridValues, free: Sequence[int], stars: Measurements, fixed: dict[int, Floats], rows: Floats
 ) -> Extras:
-    """The Extras of the `rows` of a fit, with `unmeasured` judged by the length of the axes alone."""
+    """The Extras of the `rows` of a fit, with `unmeasured` judged by the length of the axes alone.
+
+    `degenerate` is left at 0.
+    """
     n, width = len(free), stars.shifted
     observed, weights = stars.observed[:, :width], stars.weights[:, :width]
     best, second = rows[:, :n], rows[:, n + 1 : 2 * n + 1]
@@ -132,7 +138,8 @@ def _describe(
     unmeasured = covariance.diagonal(axis1=1, axis2=2) > ((high - low) / 2) ** 2
     offset_covariance = np.column_stack([with_parameters, variance])
     marks = outlier[:, :width].astype(np.float64)
-    return Extras(offsets, offset_covariance, 1.0 * unmeasured, magnitude, residual, sigma, marks)
+    degenerate = np.zeros((len(rows), 1))
+    return Extras(offsets, offset_covariance, 1.0 * unmeasured, degenerate, magnitude, residual, sigma, marks)
 
 
 def solve(
@@ -160,7 +167,10 @@ def solve(
         errors = _interpolation_errors(cube, known.dims, _points(free, rows[:, :n], fixed))
         stars.weights[:, :width] /= 1 + stars.weights[:, :width] * errors**2
         rows = least_squares.refine(grid, free, stars, fixed, rows, threads)
+        far_errors.widen(grid, free, stars, fixed, rows, is_assumed)
 
+    covariance = rows[:, 2 * n + 2 : -2].reshape(-1, n, n)
+    degenerate = reddening_degenerate([known.dims[a] for a in free], covariance, stars.weights[:, width:])
     ends = np.array([grid.axes[a].nodes[[0, -1]] for a in free])
     at_end = (rows[:, :n, None] == ends).any(axis=2)
     extra = np.empty((len(rows), sum(extra_sizes(n, width))))
@@ -172,5 +182,6 @@ def solve(
         variances = rows[part, 2 * n + 2 : -2 : n + 1]
         extras.unmeasured[is_assumed[part] & ((variances > (widths / 2) ** 2) | at_end[part])] = 1
         rows[part, -1] = rows[part, -1].astype(int) | Flag.UNCONSTRAINED * extras.unmeasured.any(axis=1)
+        extras.degenerate[:, 0] = degenerate[part]
         extra[part] = np.column_stack(extras)
     return np.column_stack([rows, extra])

@@ -14,6 +14,8 @@ from .stars import BANDS, BOX, KNOWN, SUN, by_band, catalogue, seen_from
 
 SUN_AT_50_PC = (2 * u.R_sun / (50 * u.pc)).to_value(u.mas, u.dimensionless_angles())
 EDGE, UNCONSTRAINED, SECOND, POOR_FIT, NO_FIT, OUTLIER, POOR_PARALLAX = 1, 2, 4, 8, 32, 128, 256
+DEGENERATE, UNSUITABLE = 512, 1024
+free_reddening = pytest.mark.filterwarnings("ignore:.*reddening_degenerate")
 
 
 def test_the_sun_comes_back(colors):
@@ -25,6 +27,7 @@ def test_the_sun_comes_back(colors):
     assert star.flag == 0 and star.dof == 7 and not star.outlier.any()
 
 
+@free_reddening
 def test_minimum_and_covariance_are_those_of_scipy_with_the_diameter_as_a_parameter(colors):
     seen = catalogue(colors, 1, seed=3)[1][0]
     priors = {"logg": (4.2, 0.2), "mh": (-0.3, 0.1)}
@@ -48,6 +51,7 @@ def test_minimum_and_covariance_are_those_of_scipy_with_the_diameter_as_a_parame
     assert star.chi2 == pytest.approx(2 * rival.cost, abs=1e-4)
 
 
+@free_reddening
 def test_two_thirds_of_simulated_stars_lie_within_one_sigma(colors):
     truth, seen = catalogue(colors, 600)
     rng = np.random.default_rng(1)
@@ -70,6 +74,37 @@ def test_what_the_data_do_not_constrain_is_nan_and_widens_the_other_errors(color
     one_band = colors.colors.fit_sed({"gaiadr3:G": 8}, sigma=0.01, fixed=KNOWN, parallax=(10, 0.1))
     assert np.isnan([one_band.teff, one_band.angular_diameter, one_band.radius, one_band.luminosity]).all()
     assert one_band.flag.item() & UNCONSTRAINED
+
+
+def test_noise_does_not_give_a_metal_poor_star_a_precise_metallicity(colors):
+    box = {"teff": (4800, 6500), "logg": (3.5, 4.6), "mh": (-2, -1), "ebv": (0, 0)}
+    truth, seen = catalogue(colors, 300, box=box)
+    for bands in (BANDS, BANDS[3:]):
+        fit = colors.colors.fit_sed(seen.sel(band=bands), sigma=0, fixed={"ebv": 0})
+        assert (abs(fit.mh - truth["mh"]) > 3 * fit.mh_error).mean() < 0.01
+    sun = colors.colors.fit_sed(seen_from(colors, SUN), sigma=0, fixed={"ebv": 0, "logg": 4.44})
+    assert abs(sun.mh) < 0.02 and sun.mh_error < 0.12
+
+
+def test_teff_that_trades_against_reddening_is_flagged_unless_a_prior_decides(colors):
+    seen, known = seen_from(colors, SUN | {"ebv": 0.1}), {"logg": 4.44, "mh": 0}
+    for priors in ({}, {"ebv": (0.1, 1)}):
+        with pytest.warns(nc.NemocubeWarning, match="Fix ebv"):
+            assert colors.colors.fit_sed(seen, sigma=0.01, fixed=known, priors=priors).flag == DEGENERATE
+    for priors in ({"ebv": (0.1, 0.02)}, {"teff": (5772, 60)}):
+        assert colors.colors.fit_sed(seen, sigma=0.01, fixed=known, priors=priors).flag == 0
+
+
+def test_stars_that_the_models_do_not_suit_are_flagged():
+    colors = nc.open_grid("ck04-colors").sel(band=["galex:nuv", *BANDS[3:]])
+
+    def flag(teff, radius=1, **options):
+        seen = seen_from(colors, SUN | {"teff": teff}, radius)
+        return colors.colors.fit_sed(seen, sigma=0.01, fixed=KNOWN, parallax=(20, 0.1), **options).flag
+
+    loose = {"galex:nuv": 0.5}
+    assert flag(5772) == flag(3800, floor=loose) == flag(9000, radius=0.013) == UNSUITABLE
+    assert flag(5772, floor=loose) == flag(9000) == 0
 
 
 def test_sigma_holds_the_floor_and_the_error_of_the_interpolation(colors):
@@ -102,6 +137,7 @@ def test_poor_parallaxes_are_flagged(colors):
     assert_allclose(fit.teff, 5772, rtol=1e-4)
 
 
+@free_reddening
 def test_a_hot_reddened_star_is_the_second_solution_of_a_cool_one():
     colors = nc.open_grid("ck04-colors").sel(band=BANDS[3:])
     seen = seen_from(colors, SUN | {"teff": 7000, "ebv": 0.1})
@@ -119,6 +155,7 @@ def test_with_every_parameter_fixed_it_finds_the_diameter(colors):
     assert fit.flag.values.tolist() == [0, NO_FIT] and fit.parameter.values.tolist() == ["angular_diameter"]
 
 
+@free_reddening
 def test_one_answer_however_the_stars_are_grouped(colors, no_compute):
     truth, seen = catalogue(colors, 12, seed=5)
     rng = np.random.default_rng(5)
@@ -161,6 +198,7 @@ def test_a_uvby_fit_warns_only_of_the_gravity_of_cool_stars():
 
 
 @pytest.mark.parametrize("lacking", [[], ["bessell:B"]])
+@free_reddening
 def test_the_search_finds_what_a_fit_of_colours_finds(lacking):
     """Differences of magnitudes that have independent errors pose the same problem, with no offset."""
     colors = nc.open_grid("ck04-colors").sel(band=BANDS, mh=[0])

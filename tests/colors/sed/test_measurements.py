@@ -72,6 +72,30 @@ def test_marks_of_missing_values_and_negative_fluxes_are_left_out(colors):
         assert star.magnitude.sel(band="twomass:H") == pytest.approx(seen["twomass:H"], abs=1e-4)
 
 
+def test_a_catalogues_headings_are_understood_with_their_errors(colors):
+    g, j, ks = (seen_from(colors, SUN).sel(band=b).item() for b in ("gaiadr3:G", "twomass:J", "twomass:Ks"))
+    sigma = {"G": 0.1, "J": 0.03, "Ks": 0.05}
+    expected = colors.colors.fit_sed({"G": g, "J": j, "Ks": ks}, sigma=sigma, fixed=KNOWN)
+    row = {"phot_g_mean_mag": g, "phot_g_mean_flux_over_error": 10.857, "Jmag": j, "e_Jmag": 0.03, "ks_m": ks}
+    frame = pd.DataFrame([row | {"name": "sun", "b": 30.0, "phot_g_mean_flux": 1e7}])
+    forms = [
+        (row, 0.05),
+        (row, {"ks_m": 0.05}),
+        (row | {"ks_msigcom": 0.05}, None),
+        (frame.iloc[0], pd.Series({"ks_m": 0.05})),
+        (frame, 0.05),
+        (Table.from_pandas(frame), 50 * u.mmag),
+        (frame.to_xarray().chunk(), {"Ks": 0.05}),
+    ]
+    for observed, sigma in forms:
+        found = colors.colors.fit_sed(observed, sigma=sigma, fixed=KNOWN)
+        assert_allclose([found.teff.mean(), found.teff_error.mean()], [5772, expected.teff_error], rtol=1e-4)
+    with pytest.warns(nc.NemocubeWarning, match="Not fitted: Hpmag"):
+        colors.colors.fit_sed(frame.assign(Hpmag=8.0), sigma=0.05, fixed=KNOWN)
+    with pytest.raises(nc.InputError, match="sdss2010:g or panstarrs:g"):
+        nc.open_grid("ck04-colors").colors.fit_sed({"gmag": 8, "Jmag": 7}, sigma=0.05)
+
+
 def test_the_stars_keep_their_names(colors):
     table = pd.DataFrame(by_band(seen_from(colors, SUN)), index=pd.Index(["a", "b"], name="name"))
     parallax = [0.02, 0.01] * u.arcsec, 100 * u.uas
@@ -95,6 +119,10 @@ def test_the_stars_keep_their_names(colors):
         ({"sigma": {"twomass:J": 0.1}}, "no error for twomass:H"),
         ({"sigma": -0.01}, "must be positive"),
         ({"sigma": 0, "floor": 0}, "must be positive"),
+        ({"sigma": None}, "Give the errors"),
+        ({"observed": {"Jmag": 5, "j_m": 5}}, "given twice"),
+        ({"observed": {"Jmag": 5, "Xmag": 5}}, "no band 'Xmag'"),
+        ({"parallax": (0.02 * u.arcsec, 0.001)}, "its error has no unit"),
         ({"floor": -1}, "0 or more"),
         ({"floor": {"twomass:K": 1}}, "no band 'twomass:K'"),
         ({"parallax": 20}, "with its error"),
