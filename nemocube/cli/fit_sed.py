@@ -12,7 +12,7 @@ from .. import progress, schema
 from ..errors import InputError
 from ..store.open import open_grid
 from ..tables.wanted import parameter
-from . import magnitude_columns, options, photometry, sed_report, star_options
+from . import flux_columns, magnitude_columns, options, photometry, sed_report, star_options
 from .fit_options import Constraints, fix_option, note_flags, prior_option
 from .star_file import Batch, Results, StarFile, origin, tell_outcome
 from .star_options import STAR
@@ -24,6 +24,10 @@ _CHUNK = 10_000  # stars in one task on a cluster
 @click.command("fit-sed")
 @click.argument("store", default="ck04-colors")
 @click.option("--mag", multiple=True, metavar="BAND=MAG[,ERROR]", help="A magnitude of one star. Repeat it.")
+@click.option(
+    "--flux", multiple=True, metavar="BAND=FLUX[,ERROR]", help="A flux of one star, in --flux-unit."
+)
+@click.option("--flux-unit", metavar="UNIT", help="Of --flux, and of columns of fluxes that state none: mJy.")
 @click.option("--parallax", metavar="VALUE,ERROR", help="In mas. A table's own columns are found without it.")
 @click.option("--stars", "path", metavar="TABLE", help="A catalogue: text, FITS, VOTable, Parquet or Zarr.")
 @options.column
@@ -46,19 +50,20 @@ _CHUNK = 10_000  # stars in one task on a cluster
 @options.overwrite
 @options.scheduler
 def command(store: str, path: str | None, subgrid: str | None, **asked: Any) -> None:
-    """Fit apparent magnitudes for Teff, angular diameter and E(B-V), and with a parallax the radius.
+    """Fit magnitudes or fluxes for Teff, angular diameter and E(B-V), and with a parallax the radius.
 
-    STORE holds surface magnitudes, and is ck04-colors by default. Give one star with --mag, or a catalogue
-    with --stars. Headings such as phot_g_mean_mag, Jmag, ks_m and parallax are understood, with their errors.
-    For a nearby star, pass --fix ebv=0.
+    STORE holds surface magnitudes, and is ck04-colors by default. Give one star with --mag or --flux, or a
+    catalogue with --stars. Headings such as phot_g_mean_mag, Jmag, ks_m, W1_flux and parallax are understood,
+    with their errors. For a nearby star, pass --fix ebv=0.
 
     \b
     nemocube fit-sed --mag B=8.30 --mag V=7.36 --mag Ks=5.16 --sigma 0.02 --fix ebv=0
     """
-    if bool(asked["mag"]) == (path is not None):
+    if bool(asked["mag"] or asked["flux"]) == (path is not None):
         raise InputError("Give either one star, as in --mag G=8.12,0.01, or a catalogue with --stars.")
     if asked["sigma"] is not None and not 0 <= asked["sigma"] < np.inf:
         raise InputError(f"--sigma is {asked['sigma']:g}. Give an error in mag, 0 or more.")
+    flux_columns.check_unit(asked["flux_unit"])
     for target in (asked["output"], asked["plot"]):
         star_options.check_free(target, asked["overwrite"])
     cube = open_grid(store, subgrid=subgrid).drop_dims("color", errors="ignore")
@@ -88,13 +93,25 @@ def _parallax(text: str | None) -> list[float] | None:
     return None if text is None else _numbers("--parallax", text, [2], "--parallax 20.1,0.1")
 
 
-def _one_star(cube: xr.Dataset, store: str, asked: dict[str, Any]) -> None:
+def _typed_photometry(asked: dict[str, Any]) -> tuple[dict[str, xr.DataArray], dict[str, xr.DataArray]]:
+    """The values and errors of --mag and --flux, by band and with their units."""
+    if asked["flux"] and asked["flux_unit"] is None:
+        raise InputError("--flux needs its unit, as in --flux-unit mJy.")
+    options.pairs("--mag with --flux", [*asked["mag"], *asked["flux"]])  # refuses a band that comes twice
     observed, errors = {}, {}
-    for band, text in options.pairs("--mag", asked["mag"]).items():
-        observed[band], *error = _numbers(f"--mag {band}", text, [1, 2], "--mag G=8.12,0.01")
-        errors[band] = error[0] if error else asked["sigma"]
-        if errors[band] is None:
-            raise InputError(f"{band} has no error. Pass --sigma, or write --mag {band}={text},0.02.")
+    for kind, unit in (("mag", "mag"), ("flux", asked["flux_unit"])):
+        for band, text in options.pairs(f"--{kind}", asked[kind]).items():
+            value, *error = _numbers(f"--{kind} {band}", text, [1, 2], f"--{kind} G=8.12,0.01")
+            if not error and asked["sigma"] is None:
+                raise InputError(f"{band} has no error. Pass --sigma, or write --{kind} {band}={text},ERROR.")
+            size, error_unit = (error[0], unit) if error else (asked["sigma"], "mag")
+            observed[band] = xr.DataArray(value, attrs={"units": unit})
+            errors[band] = xr.DataArray(size, attrs={"units": error_unit})
+    return observed, errors
+
+
+def _one_star(cube: xr.Dataset, store: str, asked: dict[str, Any]) -> None:
+    observed, errors = _typed_photometry(asked)
     fixed = {
         name: _numbers(f"--fix {name}", text, [1], "--fix ebv=0")[0]
         for name, text in options.pairs("--fix", asked["fix"]).items()
@@ -126,7 +143,7 @@ def _one_star(cube: xr.Dataset, store: str, asked: dict[str, Any]) -> None:
 def _catalogue(cube: xr.Dataset, store: str, stars: StarFile, asked: dict[str, Any]) -> None:
     constraints = Constraints(stars, asked["fix"], asked["prior"])
     labels = [str(label) for label in cube["band"].values]
-    wanted = magnitude_columns.wanted_magnitudes(labels, photometry.system_names(asked["systems"]))
+    wanted = magnitude_columns.wanted_photometry(labels, photometry.system_names(asked["systems"]))
     parallax = _parallax(asked["parallax"])
     if parallax is None:
         wanted.append(parameter("parallax", "plx", unit="mas", limits=(-1e3, 1e3), errors=True))
@@ -171,8 +188,10 @@ def _fitted_batches(
     """Each batch of the table with its fit, and with its stars' notes made."""
     bands = cube["band"].values.tolist()
     for batch in stars.batches("Fitting", new_columns=2 * len(bands)):
-        errors = {band: magnitude_columns.errors_of(stars, batch, band, asked["sigma"]) for band in bands}
-        observed = {band: xr.DataArray(batch.numbers(band), dims=STAR) for band in bands}
+        observed, errors = {}, {}
+        for band in bands:
+            pair = magnitude_columns.measured(stars, batch, band, asked["sigma"], asked["flux_unit"])
+            observed[band], errors[band] = pair
         if options.typed("scheduler"):  # without one, the fit shares the stars among threads itself
             observed = {band: values.chunk(_CHUNK) for band, values in observed.items()}
         fixed, priors = constraints.of(batch)

@@ -1,75 +1,86 @@
-"""Which columns of a catalogue hold magnitudes in a grid's bands, and their errors."""
+"""Which columns of a catalogue hold magnitudes or fluxes in a grid's bands, and their errors."""
 
-import tomllib
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
-from ..array_types import Floats
+from ..colors.indices import system_of
+from ..colors.sed.headings import signal_to_noise, wanted_magnitudes
 from ..colors.sed.measurements import MAG_PER_LN
 from ..errors import InputError
-from ..schema import CATALOGS
 from ..tables import wanted
+from . import flux_columns
 from .star_file import Batch, StarFile
-
-HEADINGS = CATALOGS / "headings.toml"
-
-
-def _system(label: str) -> str:
-    return label.partition(":")[0]
+from .star_options import STAR
 
 
-def _signal_to_noise(label: str) -> str:
-    return f"{label}_over_error"
-
-
-def wanted_magnitudes(labels: Sequence[str], systems: Sequence[str]) -> list[wanted.Wanted]:
-    """The bands to look for. A short heading that fits several systems goes to one of `systems`."""
-    if lacking := set(systems) - set(map(_system, labels)):
-        known = ", ".join(dict.fromkeys(map(_system, labels)))
+def wanted_photometry(labels: Sequence[str], systems: Sequence[str]) -> list[wanted.Wanted]:
+    """The magnitudes and fluxes to look for. A short heading of several systems goes to one of `systems`."""
+    if lacking := set(systems) - set(map(system_of, labels)):
+        known = ", ".join(dict.fromkeys(map(system_of, labels)))
         raise InputError(f"--system {min(lacking)}: the grid has no such bands. It has {known}.")
-    catalog = tomllib.loads(HEADINGS.read_text(encoding="utf-8"))
-    names = {label: catalog.get(label, {}).get("names", []) for label in labels}
-    preferred = [label for label in labels if _system(label) in systems]
-    for label in preferred:
-        names[label] = [*names[label], f"{label.partition(':')[2]}mag"]
-    taken = {name for label in preferred for name in names[label]}
-    for label in set(labels) - set(preferred):
-        names[label] = [name for name in names[label] if name not in taken]
-    errors = {label: catalog.get(label, {}).get("errors", []) for label in labels}
-    found = wanted.photometry(labels, names, errors, bare=False, magnitudes=True)
-    for label in labels:
-        if headings := catalog.get(label, {}).get("signal_to_noise"):
-            found.append(wanted.parameter(_signal_to_noise(label), *headings, unit="", limits=(1e-3, 1e9)))
-    return found
+    found = wanted_magnitudes(labels, systems)
+    return found + [flux_columns.wanted_flux(one.name, one.spellings) for one in found if one.photometric]
+
+
+def _key(stars: StarFile, label: str) -> str:
+    """Under which name a band was found: as a magnitude or as a flux."""
+    return label if label in stars.found else flux_columns.key_of(label)
 
 
 def _has_errors(stars: StarFile, label: str) -> bool:
-    return stars.found[label].error is not None or _signal_to_noise(label) in stars.found
+    return stars.found[_key(stars, label)].error is not None or signal_to_noise(label) in stars.found
 
 
 def bands_found(stars: StarFile, labels: Sequence[str], sigma: float | None) -> list[str]:
     """The bands that the table has, after `stars.match`. Each must have errors, or else `sigma`."""
-    seen = [label for label in labels if label in stars.found]
+    seen = [label for label in labels if _key(stars, label) in stars.found]
     if not seen:
         raise InputError(
-            f"No column of {stars.table.source} is a magnitude; its columns are "
-            f"{stars.table.head.headings.listed()}. Head them like {labels[0]}, name their system with "
-            "--system, or choose them with --column."
+            f"No column of {stars.table.source} is a magnitude or a flux; its columns are "
+            f"{stars.table.head.headings.listed()}. Head them like {labels[0]} or {labels[0]}_flux, name "
+            "their system with --system, or choose them with --column."
         )
+    for label in seen:
+        if {label, flux_columns.key_of(label)} <= set(stars.found):
+            raise InputError(
+                f"{stars.table.source} has both a magnitude and a flux for {label}. "
+                f"Leave one out, as with --column {flux_columns.key_of(label)}="
+            )
     if sigma is None and (bare := [label for label in seen if not _has_errors(stars, label)]):
         raise InputError(
             f"{bare[0]} has no error. Pass --sigma, or choose a column of errors with "
-            f"--column '{bare[0]}_error=HEADING'."
+            f"--column '{_key(stars, bare[0])}_error=HEADING'."
         )
     return seen
 
 
-def errors_of(stars: StarFile, batch: Batch, label: str, sigma: float | None) -> Floats:
-    """A band's errors in mag. `sigma` fills no empty cell: that is how 2MASS and WISE mark upper limits."""
-    if not _has_errors(stars, label):
-        return np.full(len(batch), sigma)
-    has_own = stars.found[label].error is not None
-    errors = batch.errors(label) if has_own else MAG_PER_LN / batch.numbers(_signal_to_noise(label))
-    batch.note(np.isnan(errors) & ~np.isnan(batch.numbers(label)), f"{label} has no error, and is left out")
-    return errors
+def measured(
+    stars: StarFile, batch: Batch, label: str, sigma: float | None, flux_unit: str | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """A band's values and errors, with their units. `flux_unit` is for fluxes whose column states none.
+
+    `sigma` fills no empty cell: that is how 2MASS and WISE mark upper limits.
+    """
+    key = _key(stars, label)
+    _, value_column, error_column = stars.found[key]
+    values = batch.numbers(key)
+    unit = error_unit = "mag"
+    if key != label:
+        unit = flux_columns.unit_of(stars, value_column, flux_unit)
+        batch.note(values <= 0, f"{label} has no positive flux, and is left out")
+        values = np.where(values > 0, values, np.nan)
+    if error_column is not None:
+        errors = batch.errors(key)
+        if key != label:
+            error_unit = flux_columns.unit_of(stars, error_column, unit)
+    elif _has_errors(stars, label):
+        errors = MAG_PER_LN / batch.numbers(signal_to_noise(label))
+    else:
+        errors = np.full(len(batch), sigma)
+    batch.note(np.isnan(errors) & ~np.isnan(values), f"{label} has no error, and is left out")
+    return (
+        xr.DataArray(values, dims=STAR, attrs={"units": unit}),
+        xr.DataArray(errors, dims=STAR, attrs={"units": error_unit}),
+    )

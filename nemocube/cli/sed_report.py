@@ -52,8 +52,9 @@ def comments(cube: xr.Dataset, result: xr.Dataset, asked: Mapping[str, Any]) -> 
         f"{value:g} mag in {' '.join(bands[floors == value]) if np.ptp(floors) else 'every band'}"
         for value in np.unique(floors)
     )
-    typed = [f"--{name} {text}" for name in ("mag", "fix", "prior") for text in asked[name]]
-    typed += [f"--{name} {asked[name]}" for name in ("sigma", "parallax") if asked[name] is not None]
+    typed = [f"--{name} {text}" for name in ("mag", "flux", "fix", "prior") for text in asked[name]]
+    once = [name for name in ("flux_unit", "sigma", "parallax") if asked[name] is not None]
+    typed += [f"--{name.replace('_', '-')} {asked[name]}" for name in once]
     weak = result.attrs["weak_priors"]
     units = [
         f"{name} in {result[name].attrs['units']}"

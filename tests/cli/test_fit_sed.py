@@ -4,10 +4,12 @@ import io
 import shlex
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from astropy.table import Table
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
@@ -95,6 +97,33 @@ def test_an_ambiguous_heading_is_asked_about(sun):
         assert found.teff_fit[0] == pytest.approx(5772, abs=2) and found.dof[0] == 1
 
 
+def test_fluxes_of_one_star_and_in_a_table(sun):
+    """Magnitude 0 is 3631 Jy on the AB scale, and 4.283e-14 W cm-2 um-1 in Ks (Cohen et al. 2003)."""
+    g, ks = 3631e3 * 10 ** (-0.4 * sun["g"]), 4.283e-14 * 10 ** (-0.4 * sun["Ks"])
+    seen = {"panstarrs:g": sun["g"], "Ks": sun["Ks"]}
+    known = {"logg": 4.44, "mh": 0, "ebv": 0}
+    own = nc.open_grid("ck04-colors").colors.fit_sed(seen, sigma=0.10857, fixed=known)
+
+    def check(line):
+        run(f"{line} --parallax 20,0.1 {KNOWN} -o fit.csv --overwrite")
+        found = table(Path("fit.csv").read_text())
+        row = found.iloc[0]
+        assert_allclose([row.teff_fit, row.radius_fit, row.teff_error], [5772, 1, own.teff_error], rtol=2e-3)
+        return found
+
+    check(f"--flux panstarrs:g={g},{g / 10} --flux-unit mJy --mag Ks={sun['Ks']} --sigma 0.10857")
+    head = "g_flux,e_g_flux [Jy],K (W/cm2/um),phot_g_mean_flux"
+    Path("stars.csv").write_text(f"{head}\n{g},{g / 1e4},{ks},1e7\n-0.2,0.1,{ks},1e7\n")
+    line = "--stars stars.csv --system panstarrs --column 'Ks_flux=K (W/cm2/um)' --sigma 0.10857"
+    assert "--flux-unit" in run(line, fails=True).output
+    assert "panstarrs:g has no positive flux" in check(f"{line} --flux-unit mJy").note[1]
+    columns = {"panstarrs:g_flux": [g] * u.mJy, "Ks_flux": [ks] * u.Unit("W / (cm2 um)")}
+    Table(columns | {f"{name}_error": x / 10 for name, x in columns.items()}).write("stars.fits")
+    check("--stars stars.fits --flux-unit Jy")
+    Table(columns | {"Kmag": [sun["Ks"]]}).write("both.fits")
+    assert "both a magnitude and a flux" in run("--stars both.fits --sigma 0.1", fails=True).output
+
+
 def test_from_zarr_to_zarr_in_batches(sun, monkeypatch):
     monkeypatch.setattr(star_file, "BATCH_ROWS", 2)
     fainter = 5 * np.log10(np.arange(1, 6))[:, None]
@@ -116,6 +145,9 @@ def test_from_zarr_to_zarr_in_batches(sun, monkeypatch):
     [
         ("", "Give either one star"),
         ("--mag G=8", "Pass --sigma"),
+        ("--flux G=8,1", "--flux-unit mJy"),
+        ("--flux G=8,1 --flux-unit K", "no flux density"),
+        ("--flux G=8,1 --mag G=8,1 --flux-unit Jy", "twice"),
         ("--mag G=eight,0.1", "not a number"),
         ("--mag g=8,0.1", "sdss2010:g or panstarrs:g"),
         ("--mag G=8,0.1 --parallax 20", "--parallax 20.1,0.1"),
