@@ -3,6 +3,7 @@
 `interp.interp` shows them in order. The arithmetic itself is in `core`, which takes plain arrays.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +28,8 @@ from .stars import Query, parse, require_room, with_axes
 from .weights import ArrayFunction, Axis, Order
 
 _OUTPUT = "__output__"
+# Stands in for NaN, which the kernels would take for holes. Any weight leaves it far above a real rise.
+_NO_RISE = 1e200
 
 
 @dataclass(frozen=True)
@@ -260,9 +263,15 @@ def keep_rising(
     box = [evaluate.bounding_box(axis, x, 0, False) for axis, x in zip(axes, points, strict=True)]
     near = [axis.crop(part.start, part.stop) for axis, part in zip(axes, box, strict=True)]
     inside = [np.clip(x, axis.nodes[0], axis.nodes[-1]) for axis, x in zip(near, points, strict=True)]
-    rises = rules.rises(values[tuple(box)])
-    no_log = np.zeros(rises.shape[len(axes) :], bool)
+    is_corner = np.zeros([len(axis) for axis in near], bool)
+    for corner in itertools.product(*(axis.span(x, 0, False) for axis, x in zip(near, inside, strict=True))):
+        is_corner[corner] = True
+    own = rules.rises(values[tuple(box)][is_corner])
+    rises = np.zeros(is_corner.shape + own.shape[1:])
+    rises[is_corner] = np.where(np.isnan(own), _NO_RISE, own)
+    no_log = np.zeros(own.shape[1:], bool)
     mean_rises = evaluate.interpolate(near, rises, no_log, inside, orders=[(0,) * len(axes)], method="linear")
+    mean_rises[abs(mean_rises) > _NO_RISE**0.25] = np.nan
     models = results[stars]
     rules.straighten(models, mean_rises[0])
     results[stars] = models

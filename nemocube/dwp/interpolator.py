@@ -161,6 +161,8 @@ class Interpolator:
             return None
         if self._log_columns == width and not slopes:
             np.exp(out, out)
+        elif self._log_columns and not slopes:
+            np.exp(out, out, where=self._grid.log)
         elif self._log_columns:
             from_space(out.reshape(-1, width), self._grid.log, self._orders(slopes))
         if self._floored_columns.size:

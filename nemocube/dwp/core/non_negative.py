@@ -18,7 +18,9 @@ def overshoots(
 
     None if there are none.
     """
-    below = np.asarray((result < 0) & marks)
+    below = np.asarray(result < 0)
+    marks = np.array(marks, order="C")  # in the results' own order, which is several times quicker
+    below &= marks
     if not below.any():
         return None
     inside = [np.clip(x, axis.nodes[0], axis.nodes[-1]) for axis, x in zip(axes, coords, strict=True)]
@@ -52,4 +54,6 @@ def cut_off(
     """Zero all (output, *points, *columns) results, in place, where the interpolated `value` overshoots."""
     below = overshoots(axes, values, marks, coords, value)
     if below is not None:
-        np.copyto(out, 0, where=below & ~np.isnan(out))
+        where: Any = (slice(None), *np.unravel_index(np.flatnonzero(below), (1, *below.shape)))
+        found = out[:, None][where]
+        out[:, None][where] = np.where(np.isnan(found), np.nan, 0)

@@ -35,7 +35,7 @@ def from_space(out: Floats, log: Bools, orders: Sequence[Order]) -> None:
     if len(linear) == len(log):
         return
     if linear.size:
-        kept = out[..., linear]
+        kept = out.take(linear, axis=-1)
         out[..., linear] = 0
     if all(sum(order) == 1 for order in orders[1:]):
         np.exp(out[0], out=out[0])

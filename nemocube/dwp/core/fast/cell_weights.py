@@ -19,6 +19,7 @@ from .simd import LANES, MOST_ROWS, cubic_4, scale_4
 from .tiles import aligned
 
 _BATCH_WEIGHTS = 1 << 16  # weights worked out at a time: they should stay in the cache
+_BATCH_FOR_ONE_TILE = 128  # points
 _LOCATED_TOGETHER = 256
 SLACK = 4  # `weigh` writes this far past the end of its weights
 
@@ -65,10 +66,12 @@ class Room(NamedTuple):
     blend: Floats  # (row, 2): a factor and a term to apply to its results
 
 
-def room_for(axes: int, orders: int, count: int) -> tuple[Points, Room]:
-    """The arrays that `cell_by_cell` needs for so many points."""
+def room_for(axes: int, orders: int, count: int, tiles: int) -> tuple[Points, Room]:
+    """The arrays that `cell_by_cell` needs for so many points and tiles."""
     nodes = 4**axes
     batch = min(count, max(_BATCH_WEIGHTS // nodes // orders, MOST_ROWS))
+    if tiles == 1:  # the weights are used once, so they had best stay in the nearest cache
+        batch = min(batch, _BATCH_FOR_ONE_TILE)
     rows = batch * orders
 
     def ints(*shape: int) -> Ints:

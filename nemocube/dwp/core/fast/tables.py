@@ -18,7 +18,10 @@ from .hole_plan import Holes, Plan
 from .locating import cubics_of, geometry_of
 
 _POINTS_IN_CACHE = 1 << 15
-_POINT_BLOCK = 1 << 19  # points that are sorted together
+# The points that are sorted together: enough for each cell to have many, and else few enough for the cache.
+_POINTS_A_CELL = 24
+_LEAST_BLOCK = 1 << 16
+_POINT_BLOCK = 1 << 19
 _MANY_COLUMNS = 64
 
 # (coordinates, flat results) -> what was met, for one point. Only one thread at a time may call it.
@@ -108,12 +111,13 @@ class CellTable:
         rule = cell_weights.rule_of(query.axes, tuple(query.orders), self.method)
         # With many columns, a cell's points save each other work, so threads share a block by cell.
         shares = threads if width > _MANY_COLUMNS else 1
-        blocks = _blocks(count, _POINT_BLOCK, threads // shares)
+        size = min(max(_POINTS_A_CELL * len(plan.cells) * len(self.table), _LEAST_BLOCK), _POINT_BLOCK)
+        blocks = _blocks(count, size, threads // shares)
         met = []
 
         def work(task: tuple[slice, int]) -> None:
             part, share = task
-            room = cell_weights.room_for(len(query.axes), orders, part.stop - part.start)
+            room = cell_weights.room_for(len(query.axes), orders, part.stop - part.start, len(self.table))
             job = by_cell.Job(count * width, width, query.holes_as_zero, share, shares)
             coords = np.concatenate([x[part] for x in query.points], dtype=np.float64)
             own = out.reshape(-1)[part.start * width + self.columns.start :]
@@ -129,7 +133,7 @@ class CellTable:
         if (plan := self.holes.for_all_cells) is None:
             return None
         rule = cell_weights.rule_of(axes, tuple(orders), self.method)
-        room = cell_weights.room_for(len(axes), len(orders), 1)
+        room = cell_weights.room_for(len(axes), len(orders), 1, len(self.table))
         job = by_cell.Job(width, width, False, 0, 1)
         given = rule, self.table, plan, *room, job, np.empty(1, np.uint8)
         return by_cell.cell_by_cell.bind(*given, rest=_TWO_ARRAYS)
