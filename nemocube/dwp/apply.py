@@ -16,7 +16,7 @@ import xarray as xr
 from .. import schema, status
 from ..array_types import Bools, Floats
 from ..errors import InputError, warn
-from ..parallel.threads import default_threads
+from ..parallel.threads import default_threads, run_all, slices
 from ..schema import FILLED, UNPHYSICAL
 from ..status import FILLED_ATTRS
 from . import coverage, physical
@@ -30,6 +30,7 @@ from .weights import ArrayFunction, Axis, Order
 _OUTPUT = "__output__"
 # Stands in for NaN, which the kernels would take for holes. Any weight leaves it far above a real rise.
 _NO_RISE = 1e200
+_SHARED_SIZE = 1 << 23  # values in a result from which threads share the checks too
 
 
 @dataclass(frozen=True)
@@ -233,6 +234,29 @@ class _BlockSteps:
             out, may_have_nan = self.kernel.answer(axes, values, log, coords, threads)
         else:
             out, may_have_nan = self.kernel(axes, values, log, coords, threads), True
+        shares = _shares(coords, threads if out.size > _SHARED_SIZE else 1)
+        if len(shares) > 1 and (self.rules is not None or self.never_negative is not None):
+
+            def share(part: slice) -> None:
+                some = [x[part] if len(x) > 1 else x for x in coords]
+                self._keep_physical(out[:, part], axes, values, log, some, 1)
+
+            run_all(share, shares, threads)
+        else:
+            self._keep_physical(out, axes, values, log, coords, threads)
+        if self.guard is not None and may_have_nan:
+            self.guard.check(out, axes, values, coords)
+        return out
+
+    def _keep_physical(
+        self,
+        out: Floats,
+        axes: Sequence[Axis],
+        values: Floats,
+        log: Bools,
+        coords: Sequence[Floats],
+        threads: int,
+    ) -> None:
         if self.rules is not None:
             keep_rising(out[0], self.rules, axes, values, coords, threads)
         if self.never_negative is not None:
@@ -240,9 +264,12 @@ class _BlockSteps:
             if marks.any():
                 plain = self.value_kernel(axes, values, log, coords, threads) if self.value_kernel else out
                 non_negative.cut_off(out, plain[0, ...], marks, axes, values, coords)
-        if self.guard is not None and may_have_nan:
-            self.guard.check(out, axes, values, coords)
-        return out
+
+
+def _shares(coords: Sequence[Floats], threads: int) -> list[slice]:
+    """A part of the stars' first dim for each thread."""
+    count = max(len(x) if x.ndim else 1 for x in coords)
+    return slices(count, -(-count // threads))
 
 
 def keep_rising(

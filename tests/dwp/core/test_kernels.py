@@ -7,18 +7,21 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
-from nemocube.dwp import physical
+from nemocube.dwp import apply, physical
 from nemocube.dwp.core import compiler
 from nemocube.dwp.core.fast import hole_plan
 from nemocube.dwp.core.point_list import GridValues
 from nemocube.dwp.weights import make_axis
 
 from ..grids import axes_of, random_grid, random_stars, use_kernels
+from ..test_one_answer import as_structures
 
 
 def slope_by_the_rule(nodes, values, node, along):
@@ -161,6 +164,17 @@ def test_threads_share_an_interpolator_as_it_changes_to_the_compiled_kernel(colu
         found = list(pool.map(f, *(x.values for x in stars.values())))
     assert f._idle_kernels[0]
     assert_allclose(found, grid.dwp.interp(**stars, bounds="nan"), rtol=1e-12)
+
+
+def test_threads_share_the_physical_checks(monkeypatch):
+    rng = np.random.default_rng(0)
+    grid = as_structures(rng, random_grid(0, (6, 5), 1, holes=0.03))
+    stars = random_stars(grid, 300)
+    expected = grid.dwp.interp(**stars, bounds="nan")
+    assert (expected == 0).any() and not expected.unphysical.any()
+    monkeypatch.setattr(apply, "_SHARED_SIZE", 0)
+    with dask.config.set(num_workers=3):
+        xr.testing.assert_allclose(grid.dwp.interp(**stars, bounds="nan"), expected, rtol=1e-12)
 
 
 def test_many_runs_are_straightened_as_scipy_does_each():
