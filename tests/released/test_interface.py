@@ -95,5 +95,9 @@ def test_an_interpolator_pickled_by_a_release():
     assert np.isfinite(values).all()
     assert_allclose(function(*stars), values, rtol=1e-12)
     assert_allclose(function(*stars[:, 0]), values[0], rtol=1e-12)
-    assert_allclose(function.gradient(*stars), slopes, rtol=1e-9)
+    # A slope that is zero comes out as the rounding error of the value, whose digits depend on the kernel.
+    is_zero = np.abs(slopes) < 1e-13 * np.abs(values[..., None])
+    found = function.gradient(*stars)
+    assert_allclose(found[~is_zero], slopes[~is_zero], rtol=1e-9)
+    assert (np.abs(found) < 1e-13 * np.abs(values[..., None]))[is_zero].all()
     assert_allclose(pickle.loads(pickle.dumps(function))(*stars), values, rtol=1e-12)
