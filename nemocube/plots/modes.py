@@ -24,8 +24,8 @@ def _draw(ax: Any, modes: xr.Dataset, name: str, x: Any) -> None:
         (line,) = ax.plot(x, value, marker=marker, markersize=4, linewidth=1.2, label=_label(mode))
         ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.15, linewidth=0)
     if f"observed_{name}" in modes:
-        seen, error = mode[f"observed_{name}"], mode[f"observed_{name}_error"]
-        ax.errorbar(x, seen, error, fmt="o", color="black", fillstyle="none", capsize=3, label="observed")
+        seen, sigma = mode[f"observed_{name}"], mode[f"observed_{name}_error"]
+        ax.errorbar(x, seen, sigma, fmt="o", color="black", fillstyle="none", capsize=3, label="observed")
 
 
 def mode_amplitudes(modes: xr.Dataset, *, ax: Any = None) -> Any:

@@ -107,6 +107,23 @@ def recovered(reference, degree, noise, draws, **limits):
     )
 
 
+def within_errors(reference):
+    """By degree, the share of results from every other Teff that err by under twice the estimate."""
+    table = mended(reference).sel(teff=slice(5500, 9000), mh=slice(-1, 0.5))
+    stars = {"teff": np.arange(6350, 8500, 130), "logg": [3.3, 3.7, 3.9, 4.2], "mh": 0, "bands": "uvby"}
+    stars |= dict(zip(("f_t", "psi", "f_g"), MODES[0], strict=True))
+    full, *thinned = (
+        quietly(colors().isel(teff=kept).colors.mode_amplitudes, table.isel(teff=kept), **stars)
+        for kept in (slice(None), slice(0, None, 2), slice(1, None, 2))
+    )
+    within = [
+        (abs(own[name] - full[name]) < 2 * own[f"{name}_error"]).drop_sel(band="uvby:y")
+        for own in thinned
+        for name in ("amplitude_ratio", "phase_difference")
+    ]
+    return np.mean([own.mean(["teff", "logg", "band"]) for own in within], axis=0)
+
+
 def intensities(reference):
     rows = [
         [
@@ -120,17 +137,19 @@ def intensities(reference):
     return markdown(["Check", "Result"], rows)
 
 
-def modes(reference, draws=25):
+def modes(reference, draws=20):
     misses = np.max([sum_misses(reference, mode) for mode in MODES], axis=0)
+    within = within_errors(reference)
     cases = [(0.002, BOUNDED), (0.002, {}), (0.01, BOUNDED)]
     rows = [
         [
             degree,
             f"{100 * misses[degree, 0]:.3f}",
             f"{misses[degree, 1]:.3f}",
+            f"{within[degree]:.0%}",
             *(f"{recovered(reference, degree, noise, draws, **own)} of {draws}" for noise, own in cases),
         ]
         for degree in range(4)
     ]
     found = ["Found: noise 0.2 %, bounded", "0.2 %, free", "1 %, bounded"]
-    return markdown(["Degree", "Ratios, %", "Phases, degrees", *found], rows)
+    return markdown(["Degree", "Ratios, %", "Phases, degrees", "Within twice the error", *found], rows)

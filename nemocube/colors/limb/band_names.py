@@ -13,7 +13,7 @@ _NOT_JOHNSON = {"B1", "B2", "V1", "W", "P", "X"}
 
 def _meanings(names: Collection[str]) -> dict[str, str]:
     """Our labels for the names that leave no doubt. R, I, J, H, K, g and r each belong to several systems."""
-    found = {}
+    found: dict[str, str] = {}
     # SDSS has a u, Pan-STARRS a y, and SkyMapper a u and a v. All three have a g, and none has a b.
     if "g" not in names and ("b" in names or len(_STROMGREN.intersection(names)) > 1):
         found |= {f"uvby:{name}": name for name in names if name in _STROMGREN}

@@ -104,7 +104,7 @@ def _response(slopes: xr.Dataset, factors: xr.Dataset, suffix: str) -> Response:
 
 def _check_known(values: Response, bands: Sequence[str]) -> None:
     for what, parts in {"limb darkening": values[:3], "derivative of the flux": values[3:]}.items():
-        lacking = sum(parts).isnull()
+        lacking = sum(parts[1:], parts[0]).isnull()
         lacking = lacking.any([dim for dim in lacking.dims if dim != "band"]).values
         if lacking.any():
             raise InputError(
@@ -115,7 +115,7 @@ def _check_known(values: Response, bands: Sequence[str]) -> None:
 
 def _derivatives(values: Response, errors: Response) -> Variables:
     names = "disc_factor", "dlogb_dlogteff", "dlogb_dlogg", "dlogf_dlogteff", "dlogf_dlogg"
-    found = {}
+    found: Variables = {}
     for name, value, error in zip(names, values, errors, strict=True):
         scale = values.b if name.startswith("dlogb") else 1
         found |= {name: value / scale, f"{name}_error": abs(error / scale)}

@@ -72,7 +72,7 @@ def _disc_factors(limb: xr.Dataset, law: Law | None, degrees: Sequence[int]) -> 
         name, dim = "coefficient", "term"
         function = partial(_from_law, law=law, degrees=degrees)
     b = along_last(function, limb[name].variable, dim, "degree", len(degrees))
-    coords = {key: limb[key].variable for key in schema.parameters_of(limb)}
+    coords: dict[Hashable, xr.Variable] = {key: limb[key].variable for key in schema.parameters_of(limb)}
     coords |= {key: limb[key].variable for key in b.dims if key in limb.coords}
     return status.inherit(xr.Dataset({"b": b}, coords), limb, name)
 
@@ -125,9 +125,10 @@ def _at_star(cube: xr.Dataset, star: Mapping[Hashable, Any], bounds: str) -> xr.
     values = dict.fromkeys(SLOPES.values(), zero)
     values |= {f"{name}_{part}": zero for name in ("b", *SLOPES.values()) for part in ("error", *PARTS)}
     for axis in [None, *along] if star else []:
-        name, derivative, factor = "b", None, 1
+        derivative: dict[Hashable, int] = {axis: 1} if axis else {}
+        name = SLOPES[axis] if axis else "b"
+        factor = _per_logarithm(axis, found) if axis else 1
         if axis:
-            name, derivative, factor = SLOPES[axis], {axis: 1}, _per_logarithm(axis, found)
             values[name] = at(derivative=derivative)["b"].variable * factor
         error = at_stars(cube, star, None, bounds, "linear", derivative, warn=False)
         values[f"{name}_error"] = error["b"].variable * factor
