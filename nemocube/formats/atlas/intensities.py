@@ -57,12 +57,13 @@ def parse(source: Iterable[str], wanted: Wanted = None) -> Iterator[Model]:
     next(sections)
     for line, section in sections:
         if wanted is None or line in wanted:
-            yield _from_record(records.record(line, section))
+            yield _from_record(records.record(line, section), lost_column=section.startswith("EFF"))
 
 
-def _from_record(record: records.Record) -> Model:
+def _from_record(record: records.Record, lost_column: bool) -> Model:
+    """Some of Kurucz's grids have lost the first character of every line."""
     numbered = enumerate(record.body.split("\n"), record.line + 1)
-    lines = [(number, text.rstrip()) for number, text in numbered if text.strip()]
+    lines = [(number, " " * lost_column + text.rstrip()) for number, text in numbered if text.strip()]
     caption = CAPTION.search(lines[0][1]) if len(lines) > 2 else None
     if caption is None:
         raise Damaged("the intensities are cut short, or lack the caption with their unit", record.line)
@@ -75,6 +76,8 @@ def _from_record(record: records.Record) -> Model:
         raise Damaged(f"the intensities {fault}: they have {len(rows)} of {caption[2]} rows", record.line)
     table = _table(rows, mu.size - 1)
     nm, centre = table[:, 0], table[:, 1]
+    if lost_column and (zeros := np.flatnonzero(nm == 0)).size:
+        nm[zeros[0] :] += 100_000  # the last wavelengths, 100000 to 160000 nm, have lost their 1
     ratios = np.vstack([np.ones(len(table)), table[:, 2:].T / _ONE])
     intensity = ratios * centre * schema.LIGHT_SPEED / np.where(nm > 0, nm, np.nan) ** 2
     title = read_title(record.rest)

@@ -1,5 +1,7 @@
 """Kurucz's intensity files. No real grid is at hand, so one is written from the synthetic grid."""
 
+import gzip
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -154,6 +156,14 @@ def test_damage(read, one, change, message):
 )
 def test_real_intensities_give_sigma_teff4(reference, name, limit):
     assert abs(real.integral(reference / "intensities" / name) - 1) < limit
+
+
+def test_a_copy_that_has_lost_its_first_column(reference, read, one):
+    """Its wavelengths from 100000 nm on lack their first digit."""
+    sun = gzip.decompress((reference / "intensities/isun.pck.gz").read_bytes()).decode()
+    for text in (one, sun):
+        shifted = "\n".join(line[1:] for line in text.split("\n"))
+        xr.testing.assert_equal(read(shifted), read(text))
 
 
 def test_the_suns_intensities_give_its_colours(reference):
