@@ -125,7 +125,8 @@ def covers(cube: xr.Dataset, indexers: Mapping[Hashable, Any]) -> xr.DataArray:
     dims = list(request.query.axes)
     present = xr.Variable((), True)
     for name in model_names(cube, dims):
-        present = present & (node_status(cube, name, dims) > 0)
+        if cube.variables[name].size:  # a selection of bands may have left no colour
+            present = present & (node_status(cube, name, dims) > 0)
     present = present.set_dims({**present.sizes, **{dim: cube.sizes[dim] for dim in dims}})
     kept = {
         k: v.variable for k, v in cube.coords.items() if set(v.dims) <= set(present.dims) and v.dims == (k,)

@@ -55,6 +55,12 @@ def test_an_isochrone(colors, text):
     assert found.note[2].startswith("off the grid") and "twomass:J" not in found
 
 
+def test_a_table_in_a_single_band_that_has_no_colour():
+    Path("track.txt").write_text(TRACKS[0])
+    found = table(run("colors ck04-colors --stars track.txt --mh 0 --distance 10 --system gaiadr3-G").stdout)
+    assert found["gaiadr3:G"][0] == pytest.approx(4.67, abs=0.03) and found.note[1] == "ok"
+
+
 def test_sizes_and_distances_from_columns():
     Path("stars.csv").write_text(
         "Teff,logg,FeH,l,R,Rad,Lum,Dist (kpc),Plx\n"
