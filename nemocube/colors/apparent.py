@@ -10,7 +10,7 @@ import xarray as xr
 from .. import schema, status
 from ..array_types import Floats
 from ..dwp.stars import STAR, as_labelled, is_column
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..schema import STAR_UNITS
 from .indices import as_photometry
 from .metadata import NOT_A_COLOUR, labelled
@@ -18,6 +18,8 @@ from .metadata import NOT_A_COLOUR, labelled
 # The IAU's values: Resolution B2 of 2015 for the parsec, and B3 for the Sun.
 PARSEC_IN_SOLAR_RADII = 648_000 / np.pi * 149_597_870.7 / 695_700
 SOLAR_TEFF = 5772.0
+SOLAR_LOGG = 4.438
+_LEAST_MASS = 0.05  # in solar masses, below any star's
 _HINTS = {
     "luminosity": " It is in solar units, not their logarithm.",
     "parallax": " Give a distance instead.",
@@ -93,6 +95,17 @@ def _positive(name: str, star: xr.DataArray, bounds: str) -> xr.Variable:
     return xr.apply_ufunc(check, values, dask="parallelized", output_dtypes=[float], keep_attrs=False)
 
 
+def _warn_of_mass(radius: Floats, logg: Floats) -> Floats:
+    """Pass the radii on. An isochrone's log L, taken for the luminosity, makes its stars far too small."""
+    mass = radius**2 * 10 ** (logg - SOLAR_LOGG)
+    if np.any(mass < _LEAST_MASS):
+        warn(
+            f"By its luminosity, teff and logg, a star has only {np.nanmin(mass):.1g} solar masses. "
+            "The luminosity must be in solar units, not their logarithm."
+        )
+    return radius
+
+
 def _with_defaults(cube: xr.Dataset, parameters: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     """The parameters, with the node of each axis that has only one, and with no reddening unless given."""
     axes = [axis for axis in (*schema.axes_of(cube), "ebv") if axis in cube.dims]
@@ -150,6 +163,10 @@ def apparent(
     distance = values["distance"] if remoteness == "distance" else 1000 / values["parallax"]
     surface_brightness = (surface["teff"].variable.to_base_variable() / SOLAR_TEFF) ** 4
     radius = values["radius"] if size == "radius" else (values["luminosity"] / surface_brightness) ** 0.5
+    if size == "luminosity" and "logg" in surface.coords and {"teff", "logg"}.isdisjoint(surface.dims):
+        logg = surface["logg"].variable
+        if set(logg.dims) <= set(radius.dims):
+            radius = xr.apply_ufunc(_warn_of_mass, radius, logg, dask="parallelized", output_dtypes=[float])
     luminosity = values.get("luminosity", radius**2 * surface_brightness)
     magnitude = 5 * np.log10(PARSEC_IN_SOLAR_RADII * distance / radius) + surface["magnitude"].variable
     magnitude = magnitude.transpose(..., "band", missing_dims="ignore")

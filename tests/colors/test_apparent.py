@@ -259,3 +259,11 @@ def test_a_colour_across_systems_is_fitted_and_keeps_its_flags(colors):
     observed = colors.colors.apparent(**SUN, radius=1, distance=30).colors.index(["G-Ks", "G-W4"])
     found = index.dwp.fit(observed, sigma=0.01, fixed={"logg": 4.44, "mh": 0, "ebv": 0})
     assert found.teff == pytest.approx(5772, abs=0.01)
+
+
+def test_the_logarithm_of_a_giants_luminosity_is_noticed():
+    colors = nc.open_grid("ck04-colors").sel(band=["gaiadr3:G"])
+    giants = {"teff": [4800, 4500], "logg": [2.5, 2.0], "mh": 0, "distance": 10}
+    with pytest.warns(nc.NemocubeWarning, match="not their logarithm"):
+        colors.colors.apparent(**giants, luminosity=[1.7, 2.1])
+    assert colors.colors.apparent(**giants, luminosity=[50, 126]).magnitude.notnull().all()

@@ -10,13 +10,13 @@ import xarray as xr
 from ...array_types import Bools, Floats
 from ...dwp.fit.least_squares import Flag
 from ...errors import warn
+from ..apparent import SOLAR_LOGG
 
 _DEGENERATE = 0.9  # the correlation of Teff and E(B-V) from which the two count as one
 _MOLECULAR = 4000.0  # K: below it molecular bands spoil the models' magnitudes by more than the floor
 _CHROMOSPHERIC = 7000.0  # K: below it a star has a chromosphere, which the models lack
 _ULTRAVIOLET = 300.0  # nm
 _ULTRAVIOLET_ERROR = 0.3  # mag: an ultraviolet band with a larger error does little harm
-_SOLAR_LOGG = 4.438
 _LEAST_MASS = 0.01  # in solar masses, far below any star's
 
 
@@ -80,4 +80,4 @@ def too_cool(result: xr.Dataset) -> xr.Variable:
 
 def too_compact(radius: xr.Variable, highest_logg: float) -> xr.Variable:
     """The stars, such as white dwarfs, that would have next to no mass at any gravity that the grid has."""
-    return radius**2 * 10 ** (highest_logg - _SOLAR_LOGG) < _LEAST_MASS
+    return radius**2 * 10 ** (highest_logg - SOLAR_LOGG) < _LEAST_MASS
