@@ -64,7 +64,7 @@ def command(
     as G-Ks, with --color.
     """
     star_options.check_free(output, overwrite)
-    if sigma is not None and not sigma > 0:
+    if sigma is not None and not 0 < sigma < np.inf:
         raise InputError(f"--sigma is {sigma:g}. Give a positive error, in mag.")
     stars = StarFile(path, column)
     constraints = Constraints(stars, fix, prior)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .. import schema
+from ..array_types import Bools
 from ..errors import InputError, warn
 from ..tables import headings
 from ..tables.wanted import Wanted, parameter
@@ -82,6 +83,9 @@ class Constraints:
             value = self.fixed["ebv"]
             if "ebv" in cube.dims:
                 return None
+            if value == 0 and "flux" not in cube and "ebv" not in cube.coords:
+                del self.fixed["ebv"]  # stored colours are unreddened already
+                return None
             return photometry.ebv_nodes(self._stars.span(value) if isinstance(value, str) else [value])
         used = {source.column.position for source in self._stars.sources.values()}
         stated = set()
@@ -109,6 +113,13 @@ class Constraints:
         def value(source: float | str) -> Any:
             return xr.DataArray(batch.numbers(source), dims=STAR) if isinstance(source, str) else source
 
+        def lacking(source: float | str) -> Bools:
+            return np.isnan(batch.numbers(source) if isinstance(source, str) else source) & ~batch.spoilt
+
+        for name, source in self.fixed.items():
+            batch.note(lacking(source), f"no {name} given")
+        for name, (mean, width) in self.priors.items():
+            batch.note(lacking(mean) | lacking(width), f"no prior on {name}")
         fixed = {name: value(source) for name, source in self.fixed.items()}
         return fixed, {name: tuple(map(value, sources)) for name, sources in self.priors.items()}
 

@@ -113,7 +113,7 @@ def colour_cube(cube: xr.Dataset, systems: Sequence[str], **how: Any) -> xr.Data
     if (how.get("ebv") is not None and "ebv" not in cube.dims) or how["zero_point"] != "stored":
         raise InputError(
             "This store has colours but no fluxes, so they cannot be reddened or tied anew. "
-            "Use a store of fluxes, or pass --ebv 0 to ignore a table's E(B-V)."
+            "Use a store of fluxes. `nemocube colors --ebv 0` ignores a table's E(B-V)."
         )
     if options.typed("zero_point") and (tied := cube.attrs.get("zero_point", "stored")) != "stored":
         raise InputError(

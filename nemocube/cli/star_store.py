@@ -13,6 +13,8 @@ from ..paths import is_netcdf_name
 from ..tables.rows import StarTable
 from ..tables.star_table import TableFile
 
+_ENDINGS = {"magnitude": "", "magnitude_error": "_error", "color_index": ""}  # of the columns' headings
+
 
 def names_a_store(path: str) -> bool:
     """Whether a table's path is that of a store."""
@@ -20,27 +22,28 @@ def names_a_store(path: str) -> bool:
 
 
 class StoredTable(TableFile):
-    """Each variable along the stars is a column, or one for each band if it runs along `band` too."""
+    """Each variable along the stars is a column, or one for each label if it runs along `band` or `color`."""
 
     def __init__(self, path: str) -> None:
         from ..store.open import open_grid
 
         stored = open_grid(path)
-        dims = [dim for dim in stored.dims if dim != "band"]
+        dims = [dim for dim in stored.dims if dim not in ("band", "color")]
         if len(dims) != 1:
             raise FormatError(
                 f"{path} is no table of stars: it has the dims {list(stored.dims)}. It needs one dim of "
-                "stars, and may have band too."
+                "stars, and may have band and color too."
             )
         self._dim = dims[0]
         self._columns: dict[str, xr.Variable] = {}
         for name, variable in stored.variables.items():
             if variable.dims == (self._dim,):
                 self._columns[str(name)] = variable
-            elif variable.ndim == 2:
-                ending = {"magnitude": "", "magnitude_error": "_error"}.get(str(name), f"_{name}")
-                for i, label in enumerate(stored["band"].values):
-                    self._columns[f"{label}{ending}"] = variable.isel(band=i)
+            elif variable.ndim == 2 and self._dim in variable.dims:
+                (along,) = set(variable.dims) - {self._dim}
+                ending = _ENDINGS.get(str(name), f"_{name}")
+                for i, label in enumerate(stored[along].values):
+                    self._columns[f"{label}{ending}"] = variable.isel({along: i})
         self._count = stored.sizes[self._dim]
         super().__init__(path)
 

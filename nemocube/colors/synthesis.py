@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import schema, status
+from .. import memory, schema, status
 from ..errors import InputError, OutOfGridError, warn
 from . import integrate, surface, tied
 from .band_weights import BandWeights
@@ -119,6 +119,15 @@ def band_means(spectra: CheckedSpectra, channels: Mapping[str, Channel]) -> xr.V
     return xr.Variable((*spectra.flux.dims[:-1], "band"), means[..., 0, :])
 
 
+def _require_room(spectra: CheckedSpectra, bands: int, reddenings: int) -> None:
+    """Refuse an axis of E(B-V) whose weights and results cannot be held in memory."""
+    models = spectra.flux.size // spectra.wavelength.size if spectra.flux.chunks is None else 0
+    size = 8 * reddenings * (3 * spectra.wavelength.size + models * bands)
+    if not memory.fits(size):
+        remedy = "Give ebv a few nodes, such as every 0.1 mag, and find each star's own with .dwp.interp."
+        raise memory.refusal(f"Photometry at {reddenings:,} values of E(B-V)", size, remedy)
+
+
 def _integrate(
     spectra: CheckedSpectra,
     channels: Mapping[str, Channel],
@@ -131,6 +140,8 @@ def _integrate(
     Returns them for the reddened bands, for the bands again (unreddened, if asked for), and for the
     windows, which are never reddened.
     """
+    if reddening:
+        _require_room(spectra, len(channels), reddening.ebv.size)
     transmissions = [reddening.transmission(spectra.wavelength)] if reddening else []
     if also_unreddened or not reddening:
         transmissions.append(np.ones((spectra.wavelength.size, 1)))

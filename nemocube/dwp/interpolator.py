@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import schema
+from .. import memory, schema
 from ..array_types import Floats
 from ..errors import InputError, warn
 from ..parallel.threads import default_threads
@@ -261,6 +261,10 @@ class Interpolator:
         self._warn_of_seam(coords)
         grid = self._grid
         orders = self._orders(slopes)
+        size = 8 * coords[0].size * (len(orders) * self._log.size + len(coords))
+        if not memory.fits(size):
+            remedy = "Arguments broadcast as NumPy's do. For a list of stars, give them one shape."
+            raise memory.refusal(f"The results at points of the shape {coords[0].shape}", size, remedy)
         points = [coords[a].reshape(-1) for a in self._live]
         threads = default_threads()
         out = grid.at(points, orders, threads).reshape(len(orders), -1, *self._log.shape)

@@ -31,6 +31,15 @@ def _is_text(column: Any) -> bool:
     return isinstance(column, list) or (is_array and column.dtype.kind in "OUS")
 
 
+def _widened(column: Any, format: str) -> Any:
+    """A column in a type of number that the format has. astropy writes int8 to FITS as true or false."""
+    wider = {"int8": np.int16, "float16": np.float32}
+    if format == "votable":
+        wider |= {"uint16": np.int32, "uint32": np.int64}
+    name = column.dtype.name if isinstance(column, np.ndarray) else ""
+    return column.astype(wider[name]) if name in wider else column
+
+
 @dataclass
 class _ColumnType:
     """The narrowest type that holds a column's cells so far. Identifiers, such as 007, stay text."""
@@ -118,6 +127,8 @@ class TypedOutput:
         for _ in self._lengths:
             columns = pickle.load(self._waiting)
             typed = [own.cast(column) for own, column in zip(self._types, columns, strict=True)]
+            if self.format in ("votable", "fits"):
+                typed = [_widened(column, self.format) for column in typed]
             yield Table(typed, names=self.names, meta=self._meta, copy=False)
 
     def _rendered(self, table: Any) -> bytes:

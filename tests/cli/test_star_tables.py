@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import nemocube as nc
 from nemocube import schema
 from nemocube.cli import star_file
+from nemocube.tables.star_table import read_stars
 from tests import programs
 
 from .test_query_commands import run, table
@@ -147,6 +148,24 @@ def test_a_reddening_that_is_passed_over_or_a_mark_is_told():
     assert "--column 'ebv=EBV_SFD'" in result.stderr and "not used: EBV_SFD" in result.stdout
     rows = table(run("colors red.nc --stars stars.csv --column ebv=EBV_SFD").stdout)
     assert rows.note[0] == "ok" and "-1, taken as missing" in rows.note[1]
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "vot", "csv"])
+def test_a_fit_comes_back_from_each_format(suffix):
+    Path("stars.csv").write_text("teff,logg,mh\n5000,4,0\n6000,4,\n")
+    run("interp plain.nc --stars stars.csv -o stars.nc")
+    line = "fit plain.nc --stars stars.nc --sigma 0.01 --fix mh --fix ebv=0"
+    run(f"{line} -o fit.{suffix}")
+    rows, printed = read_stars(f"fit.{suffix}"), table(run(line).stdout)
+    assert printed.teff_fit[0] == pytest.approx(5000)
+    for name in ("teff_fit", "dof", "flag"):
+        assert_allclose(rows.floats(rows.names.index(name))[0], printed[name])
+
+
+def test_a_star_that_lacks_its_prior_or_fixed_value_is_marked():
+    Path("stars.csv").write_text("b-y,c1,g,e_g,mh\n.5,.2,4,.1,0\n.5,.2,4,,0\n.5,.2,4,.1,\n")
+    line = "fit plain.nc --stars stars.csv --sigma 0.01 --fix mh --prior logg=g,e_g"
+    assert table(run(line).stdout).note.tolist() == ["ok", "no prior on logg", "no mh given; no fit"]
 
 
 def test_the_commands_write_zipped_stores():

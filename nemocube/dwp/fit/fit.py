@@ -171,6 +171,7 @@ def prepare(
     observed, sigma, *rest = given.same_stars(
         [observed, sigma, *means_and_widths, *known], columns, [*dims, FILLED, schema.UNPHYSICAL]
     )
+    given.require_room_for([observed, sigma, *rest])
     given.check_sigma_dims(sigma, [observed, *rest])
     held = dict(zip(held, rest[len(means_and_widths) :], strict=True))
 

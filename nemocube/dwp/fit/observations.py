@@ -14,7 +14,7 @@ import xarray as xr
 
 from ...errors import InputError, warn
 from ..labels import model_names
-from ..stars import STAR, as_labelled, in_units, is_column, plain_numbers
+from ..stars import STAR, as_labelled, in_units, is_column, plain_numbers, require_room
 from ..units import carried_by, in_attrs
 
 
@@ -94,6 +94,7 @@ def as_array(what: str, given: Any, model: xr.DataArray, columns: Sequence[Hasha
         arrays = aligned(
             [read(label, value, units).reset_coords(drop=True) for label, value in labels.items()]
         )
+        require_room_for(arrays, len(arrays))
         stacked = xr.concat(xr.broadcast(*arrays), columns[0], join="exact")
         return stacked.assign_coords({columns[0]: pd.Index(list(labels))})
     if (
@@ -174,6 +175,12 @@ def aligned(arrays: Sequence[xr.DataArray]) -> tuple[xr.DataArray, ...]:
         raise InputError(
             f"The inputs of the fit do not hold the same stars: {error} Take them from one table."
         ) from error
+
+
+def require_room_for(arrays: Sequence[xr.DataArray], values_a_point: int = 1) -> None:
+    """Refuse inputs along different dims, if all their combinations cannot be held in memory."""
+    if all(array.chunks is None for array in arrays):
+        require_room({dim: size for array in arrays for dim, size in array.sizes.items()}, values_a_point)
 
 
 def select(array: xr.DataArray, like: xr.DataArray, columns: Sequence[Hashable], what: str) -> xr.DataArray:
