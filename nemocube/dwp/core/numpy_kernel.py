@@ -79,7 +79,7 @@ def _weights_beside_holes(
         for target, own in zip(weights, hermite[:, datum], strict=True):
             target += np.bincount(nodes, (stencil.factors * own).reshape(-1), present.size)
         hermite[:, datum] = 0
-    return weights.reshape(-1, count, 4**d), hermite.reshape(-1, count, 4**d).any(axis=2)
+    return weights.reshape(-1, count, 4**d), np.asarray(hermite.reshape(-1, count, 4**d).any(axis=2))
 
 
 def contract(query: Query, values: Floats, log: Bools, method: str) -> tuple[Floats, Ints]:

@@ -168,8 +168,12 @@ class GridValues:
         if self.log.any():
             parts = slices(out.shape[1], _CACHED_VALUES // len(self.log))
             threads = threads if 16 * out.size > _THREADED_WORK else 1
-            shares = [parts[i::threads] for i in range(threads)]
-            run_all(lambda own: [from_space(out[:, p], self.log, query.orders) for p in own], shares, threads)
+
+            def share(thread: int) -> None:
+                for part in parts[thread::threads]:
+                    from_space(out[:, part], self.log, query.orders)
+
+            run_all(share, range(threads), threads)
             if met & GAVE_NAN and self._signed.columns.size:
                 self._signed.blend(query, out)
             if met & ON_NODE:  # exp(log(x)) is not quite x

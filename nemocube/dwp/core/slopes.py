@@ -143,7 +143,7 @@ def _papers_slopes(axis: Axis, a: int, values: Floats) -> Floats:
 
 def at_all_nodes(axes: Sequence[Axis], values: Floats) -> dict[tuple[int, ...], Floats]:
     """Every kind of slope of (*nodes, column) values, in which NaN marks a hole. They are NaN at holes."""
-    slopes = {(): values}
+    slopes: dict[tuple[int, ...], Floats] = {(): values}
     sloped = kinds(len(axes))[1:]
     for along in sloped:
         slopes[along] = _papers_slopes(axes[along[0]], along[0], slopes[along[1:]])

@@ -33,7 +33,7 @@ class Job(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The points of one cell: those from `start` to `stop` in their sequence."""
+    """The points of one cell: those from `start` to `stop` in their sequence. A batch has the cell -1."""
 
     cell: int
     start: int
@@ -194,7 +194,7 @@ def _by_data(table: Floats, plan: Plan, pattern: int, cell: int, rows: int, room
             stop += 1
         used = plan.columns[stop - 1] - tile * lanes + 1
         for corner in range(corners):
-            slot = np.intp(plan.slots[cell + plan.corners[corner, 0], pattern])
+            factors = plan.slots[cell + plan.corners[corner, 0], pattern] * terms
             for kind in range(corners):
                 k = 2 * plan.corners[corner, 1] + plan.corners[kind, 1]
                 first = plan.first_term[kind]
@@ -202,7 +202,7 @@ def _by_data(table: Floats, plan: Plan, pattern: int, cell: int, rows: int, room
                     (1, plan.first_term[kind + 1] - first if room.worst[k] == USABLE else 0, used),
                     (table, tile * nodes * lanes),
                     (room.terms, corner * terms + first),
-                    (plan.factors, slot * terms + first),
+                    (plan.factors, factors + first),
                     (room.data, k * lanes),
                     0,
                 )
@@ -292,7 +292,7 @@ def cell_by_cell(
     met = sort_points(rule, coords, points, on_nodes)
     count, size = len(points.cells), len(room.targets) // rule.cubics.shape[1]
     for start in range(job.share * size, count, job.shares * size):
-        batch = Run(np.intp(-1), start, start + size if start + size < count else count)
+        batch = Run(-1, start, start + size if start + size < count else count)
         for i in range(batch.start, batch.stop):
             prefetch(points.cells, points.sequence[i])
             prefetch(points.places, points.sequence[i] * len(rule.sizes))

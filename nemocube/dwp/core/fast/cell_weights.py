@@ -136,9 +136,9 @@ def sort_points(rule: Rule, coords: Floats, points: Points, on_nodes: NDArray[An
         total += points.tallies[k]
         points.tallies[k] = total
     for p in range(np.uintp(count)):
-        k = np.uintp((points.cells[p] - lowest) >> shift)
-        points.sequence[np.uintp(points.tallies[k])] = p
-        points.tallies[k] += 1
+        tally = np.uintp((points.cells[p] - lowest) >> shift)
+        points.sequence[np.uintp(points.tallies[tally])] = p
+        points.tallies[tally] += 1
     return met
 
 

@@ -81,7 +81,7 @@ def ruler_of(geometry: Geometry, a: int) -> Ruler:
 
 
 @kernel(_nrt=False, forceinline=True)
-def locate(geometry: Geometry, ruler: Ruler, x: float) -> tuple[int, float, bool]:
+def locate(geometry: Geometry, ruler: Ruler, x: float) -> tuple[np.intp, float, bool]:
     """`Axis.locate` for one point, and whether it is sure to lie strictly inside its cell."""
     numbers = geometry.numbers
     place = (x - ruler.low) * ruler.per_bin
