@@ -170,6 +170,11 @@ def _cube(rows: Rows, stack: tuple[str, str] | None) -> xr.Dataset:
     shape = [coord.size for coord in coords.values()]
     lengths = {axis.name: coords[axis.name].size for axis in axes}
     remedy = "Select one value of a column that is no true axis. A table of stars is for `nemocube interp`."
+    if table_rows.are_scattered(rows):
+        raise FormatError(
+            f"The rows of {rows.source} do not form a grid: they lie scattered in {', '.join(lengths)}. "
+            f"{remedy}"
+        )
     sparseness.check(int(table_rows.groups(axes).max()) + 1, lengths, remedy, rows.report)
     if (size := 8 * math.prod(shape) * len(rows.values)) > MAX_BYTES:
         listed = " x ".join(f"{coord.size} {name}" for name, coord in coords.items())

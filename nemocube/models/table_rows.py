@@ -192,6 +192,19 @@ def check_one_grid(rows: Rows) -> None:
         )
 
 
+def are_scattered(rows: Rows) -> bool:
+    """Whether most models have no neighbour along any axis, or none along two, as in a catalogue of stars."""
+    axes = [axis for axis in rows.axes if _count([axis]) > 1]
+    if len(axes) < 2:
+        return False
+    models = np.unique(groups(axes), return_index=True)[1]
+    directions = np.zeros(len(models), int)
+    for axis in axes:
+        lines = groups([other for other in axes if other is not axis])[models]
+        directions += np.bincount(lines)[lines] > 1
+    return bool((directions > 0).mean() < 0.5 or directions.max() < 2)
+
+
 def drop_strays(rows: Rows) -> None:
     """Leave out models that would add an axis value at which the grid is otherwise empty."""
     first_rows = np.unique(groups(rows.axes), return_index=True)[1]

@@ -175,6 +175,7 @@ def test_a_slip_does_not_cut_the_grid(read):
         (lambda rows: rows.drop(columns="u"), "holds values"),
         (lambda rows: rows.set_axis(list("pqrs"), axis=1), "is a stellar parameter"),
         (lambda rows: rows.assign(mh=0.0), "could each be mh"),
+        (lambda rows: rows.iloc[[0, 13, 26, 28]], "do not form a grid"),
         (lambda rows: rows.assign(teff=rows.teff / 1000), "too low"),
         (lambda rows: rows.assign(**{n: rows[n] + np.arange(36) / 100 for n in AXES}), "do not form a grid"),
     ],
