@@ -138,7 +138,7 @@ def _coordinate_at_stars(request: Request, name: Hashable, variable: xr.Variable
     if seam is None and name != "vmicro":
         return result
     # Extrapolation makes no further kind of model, and does not continue a step of the microturbulence.
-    values = result.data.clip(variable.min().item(), variable.max().item())
+    values = result.data.clip(variable.values.min(), variable.values.max())
     if seam is not None and result.chunks is None:
         _warn_of_blends(values, seam)
     elif seam is not None:
