@@ -19,6 +19,9 @@ _ROUNDING = 1e-12
 # A step parts two windows if it is _JUMP times as long as each of the _AROUND steps on either side.
 _JUMP = 10
 _AROUND = 8
+# Trial bands, about as broad as Johnson's: their centres in nm, and the corners of their trapezoid.
+_TRIAL_CENTRES = np.geomspace(350, 5000, 90)
+_TRIAL_CORNERS = np.array([0.85, 0.93, 1.07, 1.15])
 
 
 def windows(nm: Floats) -> tuple[slice, ...]:
@@ -81,3 +84,20 @@ def _bin_means(own: Floats, flux: Floats, nm: Floats) -> Floats:
     sums = np.add.reduceat(areas, places + np.arange(edges.size))[:-1]
     with np.errstate(invalid="ignore"):
         return sums / np.diff(edges)
+
+
+def worst_band(own: Floats, flux: Floats, nm: Floats, values: Floats) -> tuple[float, float]:
+    """The largest change in mag that rebinning `flux` to `values` makes in a trial band, and its centre."""
+    found = [(0.0, 0.0)]
+    samples = np.union1d(own, nm)
+    both = np.interp(samples, own, flux), np.interp(samples, nm, values)
+    for centre in _TRIAL_CENTRES.tolist():
+        corners = centre * _TRIAL_CORNERS
+        if corners[0] < max(own[0], nm[0]) or corners[-1] > min(own[-1], nm[-1]):
+            continue
+        band = slice(*samples.searchsorted(corners[[0, -1]]))
+        response = np.interp(samples[band], corners, [0, 1, 1, 0])
+        before, after = (np.trapezoid(response * one[band], samples[band]) for one in both)
+        if before > 0 and after > 0:
+            found.append((2.5 * abs(np.log10(after) - np.log10(before)), centre))
+    return max(found)

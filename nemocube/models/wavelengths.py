@@ -25,6 +25,7 @@ DIM = "wavelength"
 # The union of the files' wavelengths may grow to this many times the longest file's, or to _FREE_SAMPLES.
 _MOST_GROWTH = 4
 _FREE_SAMPLES = 2**16
+_MOST_CHANGE = 0.001  # mag, in a broad band
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,35 @@ def _layout(
     coords = dict(first.coords or {}) | {DIM: xr.Variable(DIM, nm, attrs)}
     _check_other_coords(entries, coords)
     layout = SpectrumLayout(first.variable, (), np.empty(0), coords, None if is_shared else nm, borrowed)
-    return layout if asked is None else replace(layout, windows=rebin.windows(asked))
+    if asked is None:
+        return layout
+    layout = replace(layout, windows=rebin.windows(asked))
+    if not first.coords:
+        _check_magnitudes(entries, layout, asked, family, scanned, report)
+    return layout
+
+
+def _check_magnitudes(
+    entries: Sequence[Entry],
+    layout: SpectrumLayout,
+    nm: Floats,
+    family: Family,
+    scanned: Mapping[Source, Format],
+    report: Report,
+) -> None:
+    """Warn if rebinning changes broad bands. The coolest spectrum is tried, since it is the steepest."""
+    entry = min(entries, key=lambda entry: entry.parameters.get("teff", 0))
+    model = entry.model if entry.model.values.size else parse_blocks.read_again(entry, scanned[entry.source])
+    own, values = _wavelengths_of(model, layout.borrowed), np.empty(nm.size)
+    layout.put(model, None, values, family)
+    flux = np.atleast_2d(model.values)[-1]
+    change, centre = max(rebin.worst_band(own, flux, nm[window], values[window]) for window in layout.windows)
+    if change > _MOST_CHANGE:
+        report.warnings.append(
+            f"wavelength= is too coarse for precise photometry: in {entry.where} it changes a broad trial "
+            f"band at {centre:.0f} nm by {1000 * change:.1f} mmag. Take shorter steps, or synthesize the "
+            "spectra as they are."
+        )
 
 
 def _medium(entries: Sequence[Entry]) -> str:

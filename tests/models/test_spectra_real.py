@@ -35,6 +35,14 @@ def test_integrals_and_rebinned_magnitudes(reference, folder, low, high):
     assert errors.max() < 1
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_rebinning_that_changes_broad_bands_warns(reference, lazy):
+    nm = np.arange(310, 2490, 2.0)
+    nc.read_grid(reference / "spectra/phoenix_r10000/lte05[01]*", wavelength=nm, lazy=lazy)
+    with pytest.warns(nc.NemocubeWarning, match="too coarse for precise photometry: in .*lte012"):
+        nc.read_grid(reference / "spectra/svo_btsettl/*-4.5-*", wavelength=nm, lazy=lazy)
+
+
 def test_phoenix_has_na_d_in_vacuum_and_one_faint_spectrum(reference):
     cube = spectra.cube(reference / "spectra/phoenix_r10000")
     assert cube.wavelength.medium == "vacuum"

@@ -74,6 +74,7 @@ def test_large_inputs_give_the_same_cube(own_sets, wavelength, monkeypatch):
         xr.testing.assert_identical(cube.compute(), expected)
 
 
+@pytest.mark.filterwarnings("ignore:wavelength= is too coarse")
 def test_a_short_file_cuts_the_range_or_is_nan_beyond_its_end(own_sets):
     put(own_sets, {"12000": libraries.svo_text(12000, angstrom=ANGSTROM[ANGSTROM < 20_000])})
     with pytest.warns(nc.NemocubeWarning, match="cut to the 210 to 199.* nm .*12000 ends there"):

@@ -69,6 +69,7 @@ def test_a_real_flux_has_the_listed_wavelengths_and_carries_sigma_teff4(referenc
     assert (star.teff, star.logg, star.vmicro, star.mass) == (4000, 0, 5, 15)
 
 
+@pytest.mark.filterwarnings("ignore:wavelength= is too coarse")
 def test_a_shortened_flux_takes_its_metallicity_from_its_model(reference, tmp_path):
     for name in (f"{SUPERGIANT}.flx.gz", "flx_wavelengths.vac.gz"):
         shutil.copy(reference / "marcs" / name, tmp_path)
