@@ -53,7 +53,7 @@ def widen(
     n = len(free)
     covariance = rows[:, 2 * n + 2 : -2].reshape(-1, n, n).copy()
     is_bounded = np.isfinite(covariance).all(axis=(1, 2))
-    for i in np.flatnonzero(is_assumed.any(axis=0)):
+    for i in np.flatnonzero(is_assumed.any(axis=0)).tolist():
         best, prior_weight = rows[:, i], stars.weights[:, i - n]
         error = np.sqrt(rows[:, 2 * n + 2 + i * (n + 1)])
         without_prior = rows[:, n] - prior_weight * (best - stars.observed[:, i - n]) ** 2
@@ -66,7 +66,7 @@ def widen(
             own = np.flatnonzero(is_measured & ~grid.axes[free[i]].outside(best + step))
             if own.size:
                 held = {a: x[own] for a, x in fixed.items()}
-                chi2 = _chi2_when_held(grid, free, stars.of_stars(own), held, rows[own], int(i), step[own])
+                chi2 = _chi2_when_held(grid, free, stars.of_stars(own), held, rows[own], i, step[own])
                 rise = np.maximum(chi2 - without_prior[own], step[own] ** 2 * prior_weight[own])
                 variance[own] = np.fmax(variance[own], step[own] ** 2 / rise)
         own = np.flatnonzero(is_measured)

@@ -162,7 +162,7 @@ def fit_sed(
     found = result.label(setup, raw, pinned)
     if distances := _read_parallax(parallax):
         highest_logg = float(cube["logg"].max()) if "logg" in cube.dims else np.nan
-        found = result.with_parallax(found, *distances, highest_logg=highest_logg)
+        found = result.with_parallax(found, distances[0], distances[1], highest_logg)
     if isinstance(observed, xr.DataArray):  # such as the stars' names
         own = {k: v for k, v in observed.coords.items() if v.ndim and "band" not in v.dims}
         found = found.assign_coords({k: v.variable for k, v in own.items() if k not in found.variables})
