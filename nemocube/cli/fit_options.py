@@ -116,8 +116,6 @@ class Constraints:
         def lacking(source: float | str) -> Bools:
             return np.isnan(batch.numbers(source) if isinstance(source, str) else source) & ~batch.spoilt
 
-        for name, source in self.fixed.items():
-            batch.note(lacking(source), f"no {name} given")
         for name, (mean, width) in self.priors.items():
             batch.note(lacking(mean) | lacking(width), f"no prior on {name}")
         fixed = {name: value(source) for name, source in self.fixed.items()}

@@ -156,7 +156,7 @@ def _is_plain(heading: str, unit: str) -> bool:
     """Whether a column means the same to nemocube without its unit."""
     name = headings.parameter_of(heading)[0]
     if name is None or name in ("log_teff", "av"):
-        return unit not in ("mmag", "kpc", "arcsec")
+        return unit not in ("kK", "kpc", "arcsec") and units.conversion(unit, "mag") in (None, (1, 0))
     target = units.unit_of(name)
     return units.conversion(unit, target) == (1, 0) and not units.is_logarithm(unit, target)
 

@@ -162,10 +162,17 @@ def test_a_fit_comes_back_from_each_format(suffix):
         assert_allclose(rows.floats(rows.names.index(name))[0], printed[name])
 
 
-def test_a_star_that_lacks_its_prior_or_fixed_value_is_marked():
+def test_a_star_that_lacks_its_prior_is_marked():
     Path("stars.csv").write_text("b-y,c1,g,e_g,mh\n.5,.2,4,.1,0\n.5,.2,4,,0\n.5,.2,4,.1,\n")
     line = "fit plain.nc --stars stars.csv --sigma 0.01 --fix mh --prior logg=g,e_g"
-    assert table(run(line).stdout).note.tolist() == ["ok", "no prior on logg", "no mh given; no fit"]
+    assert table(run(line).stdout).note.tolist() == ["ok", "no prior on logg", "no fit"]
+
+
+def test_a_scaled_unit_survives_a_typed_output():
+    Path("stars.csv").write_text("b-y,m1,c1\n0.001mag,mmag,mag\n500,300,0.2\n")
+    run(f"fit plain.nc --stars stars.csv {FIT} -o out.ecsv")
+    again = table(run(f"fit plain.nc --stars out.ecsv {FIT}").stdout)
+    assert_allclose([again.teff_fit[0], again.teff_fit_nemocube[0]], 4900, atol=40)
 
 
 def test_the_commands_write_zipped_stores():
