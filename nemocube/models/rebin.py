@@ -99,5 +99,5 @@ def worst_band(own: Floats, flux: Floats, nm: Floats, values: Floats) -> tuple[f
         response = np.interp(samples[band], corners, [0, 1, 1, 0])
         before, after = (np.trapezoid(response * one[band], samples[band]) for one in both)
         if before > 0 and after > 0:
-            found.append((2.5 * abs(np.log10(after) - np.log10(before)), centre))
+            found.append((2.5 * abs(float(np.log10(after) - np.log10(before))), centre))
     return max(found)
