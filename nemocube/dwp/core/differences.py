@@ -3,7 +3,8 @@
 A *window* of order k is k + 1 successive nodes. Whatever needs a missing node is NaN.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ class Differences(NamedTuple):
     """The differences of one order along the first dim of an array."""
 
     windows: Floats  # (window, order + 1) coordinates
-    divided: Floats  # (window, ...) absolute divided differences
+    divided: Floats  # (window, ...) divided differences
     scatter: Floats  # (window, ...) the random error of single values that would typically give them
 
 
@@ -25,21 +26,54 @@ def _per_row(numbers: Floats, ndim: int) -> Floats:
     return numbers.reshape(-1, *(1,) * (ndim - 1))
 
 
+@lru_cache(maxsize=1024)
+def _windows(nodes: bytes, order: int) -> tuple[Floats, Floats]:
+    """The windows' coordinates, and how much each one's divided difference magnifies random errors."""
+    x = np.frombuffer(nodes)
+    windows = x[np.arange(len(x) - order)[:, None] + np.arange(order + 1)]
+    separations = windows[:, :, None] - windows[:, None, :] + np.eye(order + 1)
+    return windows, np.linalg.norm(1 / separations.prod(axis=2), axis=1)
+
+
+def _signed(nodes: Floats, lines: Floats, highest: int) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each order from 1: the windows, their divided differences, and the gains of `_windows`."""
+    for order in range(1, highest + 1):
+        windows, gain = _windows(nodes.tobytes(), order)
+        lines = (lines[1:] - lines[:-1]) / _per_row(windows[:, -1] - windows[:, 0], lines.ndim)
+        yield windows, lines, _per_row(gain, lines.ndim)
+
+
 def up_to_sixth(nodes: Floats, lines: Floats) -> dict[int, Differences]:
     """The differences of (node, ...) values by order. An order that is too high for the axis has no rows."""
     result = {}
-    divided = lines
     largest = np.abs(lines)
-    for order in range(1, 7):
-        windows = nodes[np.arange(len(nodes) - order)[:, None] + np.arange(order + 1)]
-        divided = np.diff(divided, axis=0) / _per_row(windows[:, -1] - windows[:, 0], lines.ndim)
+    for order, (windows, divided, gain) in enumerate(_signed(nodes, lines, 6), start=1):
         largest = np.maximum(largest[1:], largest[:-1])
-        separations = windows[:, :, None] - windows[:, None, :] + np.eye(order + 1)
-        gain = _per_row(np.linalg.norm(1 / separations.prod(axis=2), axis=1), lines.ndim)
         scatter = np.abs(divided) / gain
-        scatter[scatter < _ROUNDING * largest] = 0
-        result[order] = Differences(windows, scatter * gain, scatter)
+        is_rounding = scatter < _ROUNDING * largest
+        scatter[is_rounding] = 0
+        result[order] = Differences(windows, np.where(is_rounding, 0, divided), scatter)
     return result
+
+
+def mixed_scatter(nodes: tuple[Floats, Floats], planes: Floats) -> Floats:
+    """(node, node, ...) scatter that the third differences along both of the first two dims show.
+
+    Smooth change along either axis alone cancels in them. A node gets the mean of the windows that hold it.
+    An axis of two or three nodes gives the highest difference that it has.
+    """
+    orders = [min(3, len(x) - 1) for x in nodes]
+    for x, order in zip(nodes, orders, strict=True):
+        *_, (_, divided, gain) = _signed(x, planes, order)
+        planes = (divided / gain).swapaxes(0, 1)
+    sums = np.stack([np.fmax(np.abs(planes), 0), ~np.isnan(planes)], axis=-1)
+    for x, order in zip(nodes, orders, strict=True):
+        by_node = np.zeros((len(x), *sums.shape[1:]))
+        for before in range(order + 1):
+            by_node[before : before + len(sums)] += sums
+        sums = by_node.swapaxes(0, 1)
+    total, count = sums[..., 0], sums[..., 1]
+    return total / np.where(count, count, np.nan)
 
 
 def _placed(rows: Floats, start: int, length: int) -> Floats:
@@ -49,7 +83,7 @@ def _placed(rows: Floats, start: int, length: int) -> Floats:
 
 
 def terms_by_cell(differences: Differences, nodes: Floats) -> list[Floats]:
-    """(cell, ...) sizes of a polynomial's term of this order, at the middle of each cell.
+    """(cell, ...) signed values of a polynomial's term of this order, at the middle of each cell.
 
     There is one array for each window that spans the cell: item i is from the one with i nodes before it.
     """
@@ -61,12 +95,6 @@ def terms_by_cell(differences: Differences, nodes: Floats) -> list[Floats]:
         nearer = distances.prod(axis=1) / distances.max(axis=1)
         terms.append(_placed(divided * _per_row(nearer, divided.ndim), before, len(middles)))
     return terms
-
-
-def scatter_by_cell(differences: Differences, nodes: Floats) -> Floats:
-    """(cell, ...) mean scatter of the windows that span each cell."""
-    order = differences.windows.shape[1] - 1
-    return mean([_placed(differences.scatter, before, len(nodes) - 1) for before in range(order)])
 
 
 def scatter_by_node(differences: Differences, nodes: Floats, reach: int) -> Floats:

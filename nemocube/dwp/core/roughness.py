@@ -1,12 +1,13 @@
-"""The error of an interpolation, estimated from how far the nodes around a cell depart from a parabola.
+"""The error of interpolating in each cell, estimated from how far the nodes around it depart from a parabola.
 
 It has two parts. One is what the parabolas leave out of a smooth function, and shows in the third and fourth
-differences along the axis. The other is the scatter of single models about any smooth function, which shows
-best along whichever axis is smoothest. An end cell has one parabola, with no second one to cancel its error,
-and sees the function from one side only. So it has its own rule, as have lines of two or three nodes.
+differences along the axis. The other is the scatter of single models about any smooth function. An end cell
+has one parabola, with no second one to cancel its error, and sees the function from one side only. So it has
+its own rule, as have lines of two or three nodes. `star_errors` takes these tables to the stars.
 """
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -19,22 +20,37 @@ from .differences import Differences, mean, terms_by_cell, with_adjacent_lines
 
 REACH = 4  # nodes beyond a cell's corners, or to each side of a node, that an estimate depends on
 
-# Kind of cell -> factor of each term, summed in quadrature. docs/accuracy.md says how they were found.
+# Kind of cell -> factor of each of `_terms`, summed in quadrature. docs/accuracy.md says how they were found.
 _FACTORS = {
-    "inner": {"fourth": 4.0, "trend": 0.7, "scatter": 1.75},
-    # With few axes to choose from, the scatter already holds much of the smooth change.
-    "inner, few axes": {"fourth": 4.0, "trend": 0.2, "scatter": 2.05},
-    "middle of four nodes": {"third": 0.25, "trend": 0.7, "scatter": 1.75},
-    "end": {"third": 0.8, "trend": 1.1, "scatter": 1.85},
+    "inner": {
+        "fourth": 1.55,
+        "fourth around": 3.1,
+        "jump": 2.1,
+        "curvature": 0.2,
+        "scatter": 1.0,
+        "least": 2.5,
+    },
+    "middle of four nodes": {"curvature": 0.25, "scatter": 1.8, "smoothest": 1.1, "least": 1.8},
     # Molecules and convection set in towards the coolest models, faster than the warmer ones suggest.
-    "cool end": {"third": 0.8, "trend": 3.5, "scatter": 1.85},
-    "three nodes": {"second": 1.0, "scatter": 1.4, "slope": 0.55},
-    "two nodes": {"first": 0.9, "scatter": 1.0},
+    "cool end": {"third": 0.85, "fourth around": 3.6, "curvature": 1.0, "least": 4.9},
+    # The most extended atmospheres depart from the trend of the others too, and so do the most metal-rich.
+    "low-gravity end": {"curvature": 1.35, "least": 3.2},
+    "metal-rich end": {"third": 3.3, "rough curvature": 2.4, "mixed": 5.0},
+    "end": {"curvature": 0.6, "scatter": 3.3},
+    # Three nodes cannot show that they do not lie on a parabola, so their slope counts too.
+    "three nodes": {"first": 0.03, "second around": 1.05, "rough slope": 0.58, "least": 4.3},
+    "two nodes": {"first around": 0.43, "least": 2.0},
 }
+# Added in every cell: scatter that the models of adjacent lines share cancels in the mixed differences.
+_ALWAYS = {"along": 0.2}
+# Added in a cell whose next model is missing: the last models that converge are the least regular.
+_RAGGED = {"fourth": 2.75, "along": 0.3}
 # Beyond an end nothing shows that the curvature or the slope lasts, even if the nodes lie on a parabola.
 _BEYOND = {"second": 1.0, "first": 0.02}
+# A cubic term leaves the value at the middle of a cell right, but not the slope.
+_SLOPE = {"middle": 3.0, "third": 2.0}
 _STEEPEST = 20  # times the scatter
-_SLOPE = {"middle": 3.0, "cubic": 2.0}
+_SMOOTHEST = 100  # times the third difference
 
 
 class CellErrors(NamedTuple):
@@ -49,100 +65,132 @@ def _in_quadrature(factors: dict[str, float], terms: dict[str, Floats]) -> Float
     return np.sqrt(sum((factor * terms[name]) ** 2 for name, factor in factors.items()))
 
 
-def _cell_errors(
-    nodes: Floats,
-    by_order: dict[int, Differences],
-    cells: slice,
-    scatter: Floats,
-    few_axes: Bools,
-    is_teff: bool,
-) -> CellErrors:
-    """The errors of the `cells`, which run along the first dim."""
-    first, second, third, fourth = (
-        [term[cells] for term in terms_by_cell(by_order[order], nodes)] for order in range(1, 5)
-    )
-    terms = {
-        "first": first[0],
-        "second": mean(second),
-        "third": with_adjacent_lines(differences.scatter_by_cell(by_order[3], nodes)[cells]),
-        # A jump within the cell shows in every window. One that shows in only some lies elsewhere.
-        "fourth": reduce(np.fmin, fourth),
-        # Where the curvature is strong, the third difference can change quickly from cell to cell.
-        "trend": np.sqrt(with_adjacent_lines(mean(second)) * with_adjacent_lines(mean(third))),
-        "scatter": (scatter[1:] + scatter[:-1]) / 2,
-    }
-    has_node_after, has_node_before = (~np.isnan(term) for term in second)
-    is_inner = has_node_before & has_node_after
-    has_four_nodes = ~np.isnan(mean(third))
-    kinds = {  # the first that applies
-        "inner, few axes": is_inner & ~np.isnan(terms["fourth"]) & few_axes[1:] & few_axes[:-1],
-        "inner": is_inner & ~np.isnan(terms["fourth"]),
-        "middle of four nodes": is_inner,
-        "cool end": has_four_nodes & has_node_after & is_teff,
-        "end": has_four_nodes,
-        "three nodes": has_node_before | has_node_after,
-        "two nodes": ~np.isnan(terms["first"]),
-    }
-    # Three nodes cannot show that they do not lie on a parabola, so their slope counts too. A slope that is
-    # far above the scatter is a smooth one, as that of pressure with gravity.
-    terms["slope"] = np.fmin(with_adjacent_lines(terms["first"]), _STEEPEST * terms["scatter"])
-    terms = {name: np.fmax(term, 0) for name, term in terms.items()}
-    errors = np.select(
-        list(kinds.values()), [_in_quadrature(_FACTORS[kind], terms) for kind in kinds], np.nan
-    )
-    # A cubic term leaves the value at the middle of a cell right, but not the slope.
-    slope = _in_quadrature(_SLOPE, {"middle": errors, "cubic": np.fmax(mean(third), 0)})
-    return CellErrors(errors, _in_quadrature(_BEYOND, terms), slope)
+class _Scatter(NamedTuple):
+    """Measures of the models' scatter around each node. Each also holds some smooth change."""
+
+    along: Floats  # the least that the differences along this axis show
+    mixed: Floats  # the least that the mixed differences of this axis with another show
+    smoothest: Floats  # the least `along` of any axis
+    least: Floats  # the least `along` or `mixed` of any axis
 
 
 def _scatter(
-    axes: Sequence[Axis],
-    by_axis: dict[int, dict[int, Differences]],
-    near: Sequence[slice],
-    shape: tuple[int, ...],
-) -> tuple[Floats, Bools]:
-    """The scatter of the models around each node, and whether fewer than three axes show it there.
+    axes: Sequence[Axis], values: Floats, by_axis: dict[int, dict[int, Differences]], near: Sequence[slice]
+) -> dict[int, _Scatter]:
+    """The scatter at the `near` nodes, for each axis."""
+    along = {}
+    for a, by_order in by_axis.items():
+        own = [differences.scatter_by_node(by_order[n], axes[a].nodes, REACH)[near[a]] for n in range(2, 7)]
+        along[a] = np.moveaxis(reduce(np.fmin, map(with_adjacent_lines, own)), 0, a)
+    smoothest = reduce(np.fmin, along.values())
+    mixed = dict.fromkeys(by_axis, np.full(smoothest.shape, np.nan))
+    for a, b in itertools.combinations(by_axis, 2):
+        if max(len(axes[a]), len(axes[b])) > 2:
+            planes = values[tuple(slice(None) if c in (a, b) else part for c, part in enumerate(near))]
+            nodes = axes[a].nodes, axes[b].nodes
+            found = differences.mixed_scatter(nodes, np.moveaxis(planes, (a, b), (0, 1)))
+            found = np.moveaxis(found[near[a], near[b]], (0, 1), (a, b))
+            mixed |= {c: np.fmin(mixed[c], found) for c in (a, b)}
+    mixed = {a: np.where(np.isnan(own), smoothest, own) for a, own in mixed.items()}
+    least = reduce(np.fmin, mixed.values(), smoothest)
+    return {a: _Scatter(along[a], mixed[a], smoothest, least) for a in by_axis}
 
-    Every difference holds the scatter and some smooth change, so the smallest one is the best measure.
-    With few axes none may be smooth enough, and the fifth and sixth differences are tried too.
-    """
 
-    def bound(a: int, order: int) -> Floats:
-        own = differences.scatter_by_node(by_axis[a][order], axes[a].nodes, REACH)[near[a]]
-        return np.moveaxis(with_adjacent_lines(own), 0, a)
+def _terms(by_order: dict[int, list[Floats]], scatter: _Scatter) -> dict[str, Floats]:
+    """The sizes that an estimate is made of, from the `terms_by_cell` of each order. Zero where unknown."""
+    first, second, third = (mean([np.abs(term) for term in by_order[n]]) for n in (1, 2, 3))
+    # A jump within the cell shows in every window. One that shows in only some lies elsewhere.
+    fourth = reduce(np.fmin, map(np.abs, by_order[4]))
+    _, one, other, _ = by_order[4]
+    first_around, second_around, third_around = map(with_adjacent_lines, (first, second, third))
+    # Strong curvature can change quickly from cell to cell. A true parabola's does not, and does not count.
+    curvature = np.fmin(second_around, _SMOOTHEST * third_around)
+    along, mixed, smoothest, least = ((at_nodes[1:] + at_nodes[:-1]) / 2 for at_nodes in scatter)
+    terms = {
+        "first": first,
+        "second": second,
+        "third": third,
+        "fourth": fourth,
+        "first around": first_around,
+        "second around": second_around,
+        "fourth around": with_adjacent_lines(fourth),
+        # A jump gives the two central windows opposite signs, which smooth change seldom does.
+        "jump": np.where(one * other < 0, np.minimum(np.abs(one), np.abs(other)), 0),
+        "curvature": curvature,
+        # Curvature that changes from line to line is less likely to last along its own line.
+        "rough curvature": np.sqrt(curvature * mixed),
+        # A slope that is far above the scatter is a smooth one, as that of pressure with gravity.
+        "rough slope": np.fmin(first_around, _STEEPEST * smoothest),
+        "along": along,
+        "mixed": mixed,
+        "scatter": np.sqrt(along * mixed),
+        "smoothest": smoothest,
+        "least": least,
+    }
+    return {name: np.fmax(term, 0) for name, term in terms.items()}
 
-    along = [reduce(np.fmin, [bound(a, order) for order in (2, 3, 4)]) for a in by_axis]
-    scatter = reduce(np.fmin, along, np.full(shape, np.nan))
-    few_axes = sum((~np.isnan(own) for own in along), np.zeros(shape)) < 3
-    if (few_axes & ~np.isnan(scatter)).any():
-        higher = reduce(np.fmin, [bound(a, order) for a in by_axis for order in (5, 6)])
-        scatter = np.where(few_axes, np.fmin(scatter, higher), scatter)
-    return scatter, few_axes
+
+def _kinds(by_order: dict[int, list[Floats]], name: Hashable) -> dict[str, Bools]:
+    """Which cells are of each kind. The first that applies counts."""
+    has_two, _, has_four, has_five = (~np.isnan(by_order[n]).all(axis=0) for n in (1, 2, 3, 4))
+    has_node_after, has_node_before = ~np.isnan(by_order[2])
+    is_inner = has_node_before & has_node_after
+    return {
+        "inner": is_inner & has_five,
+        "middle of four nodes": is_inner,
+        "cool end": has_four & has_node_after & (name == "teff"),
+        "low-gravity end": has_four & has_node_after & (name == "logg"),
+        "metal-rich end": has_four & has_node_before & (name == "mh"),
+        "end": has_four,
+        "three nodes": has_node_before | has_node_after,
+        "two nodes": has_two,
+    }
+
+
+def _cell_errors(
+    by_order: dict[int, list[Floats]], scatter: _Scatter, name: Hashable, cells: slice, count: int
+) -> CellErrors:
+    """The errors of the `cells`, which run along the first dim, of the `count` that the axis `name` has."""
+    terms, kinds = _terms(by_order, scatter), _kinds(by_order, name)
+    errors = np.full(terms["first"].shape, np.nan)
+    for kind, where in reversed(kinds.items()):
+        if where.any():
+            errors = np.where(where, _in_quadrature(_ALWAYS | _FACTORS[kind], terms), errors)
+    index = np.arange(count)[cells].reshape(-1, *(1,) * (errors.ndim - 1))
+    lacks_next, lacks_previous = np.isnan(by_order[2])
+    is_ragged = (lacks_next & (index < count - 1)) | (lacks_previous & (index > 0))
+    errors = np.where(is_ragged, np.hypot(errors, _in_quadrature(_RAGGED, terms)), errors)
+    slope = _in_quadrature(_SLOPE, terms | {"middle": errors})
+    return CellErrors(errors, _in_quadrature(_BEYOND, terms), slope)
 
 
 def cell_tables(
-    axes: Sequence[Axis], values: Floats, near: Sequence[slice], wanted: Iterable[int], teff: int | None
+    axes: Sequence[Axis],
+    values: Floats,
+    near: Sequence[slice],
+    wanted: Iterable[int],
+    names: Sequence[Hashable],
 ) -> dict[int, CellErrors]:
     """For each `wanted` axis, the errors of the cells between the `near` nodes of (*nodes, column) values.
 
     The tables have cells along that axis and nodes along the others. Their outermost lines lack neighbours.
     """
+    wanted = [a for a in wanted if len(axes[a]) > 1]
+    if not wanted:
+        return {}
     by_axis = {}
     for a, axis in enumerate(axes):
         if len(axis) > 1:
             lines = np.moveaxis(values[(*near[:a], slice(None), *near[a + 1 :])], a, 0)
             by_axis[a] = differences.up_to_sixth(axis.nodes, lines)
-    scatter, few_axes = _scatter(axes, by_axis, near, values[tuple(near)].shape)
+    scatter = _scatter(axes, values, by_axis, near)
     tables = {}
-    for a in by_axis.keys() & wanted:
+    for a in wanted:
         cells = slice(near[a].start, near[a].stop - 1)
-        own = _cell_errors(
-            axes[a].nodes,
-            by_axis[a],
-            cells,
-            np.moveaxis(scatter, a, 0),
-            np.moveaxis(few_axes, a, 0),
-            a == teff,
-        )
+        by_order = {
+            n: [term[cells] for term in terms_by_cell(by_axis[a][n], axes[a].nodes)] for n in (1, 2, 3, 4)
+        }
+        around = _Scatter(*(np.moveaxis(measure, a, 0) for measure in scatter[a]))
+        own = _cell_errors(by_order, around, names[a], cells, len(axes[a]) - 1)
         tables[a] = CellErrors(*(np.moveaxis(table, 0, a) for table in own))
     return tables

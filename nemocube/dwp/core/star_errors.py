@@ -87,7 +87,9 @@ def _of_one_axis(
         error = shape * _at_points(_slopes_at_nodes(scale * cells.slope, a), places, None)
         growth = 2 * distance
     else:
-        shape = np.abs(4 * t * (1 - t)) * np.maximum(np.abs(2 * t - 1), 1)
+        # The models' scatter counts even close to a node, so the estimate rises faster than a parabola.
+        parabola = np.abs(4 * t * (1 - t))
+        shape = np.maximum(np.sqrt(parabola), parabola * np.abs(2 * t - 1))
         error = np.where(shape == 0, 0, shape * _at_points(scale * cells.middle, places, a))
         growth = distance**2
     if (distance > 0).any():
@@ -100,7 +102,7 @@ def _in_space(
     values: Floats,
     near: Sequence[slice],
     places: Sequence[CellPosition],
-    teff: int | None,
+    names: Sequence[Hashable],
     orders: Sequence[Order],
 ) -> chain_rule.ByOrder:
     """(point, column) errors of (*nodes, column) values and their derivatives, in the space they are in.
@@ -109,7 +111,7 @@ def _in_space(
     """
     between = [((t != 0) & (t != 1)).any() for _, t in places]
     wanted = [a for a in range(len(axes)) if between[a] or orders[-1][a]]
-    tables = roughness.cell_tables(axes, values, near, wanted, teff)
+    tables = roughness.cell_tables(axes, values, near, wanted, names)
     axes = [axis.crop(part.start, part.stop) for axis, part in zip(axes, near, strict=True)]
     errors = {order: np.zeros((len(places[0][0]), values.shape[-1])) for order in orders}
     for order, (a, cells) in itertools.product(orders, tables.items()):
@@ -153,14 +155,13 @@ def estimate(
         axis.crop(part.start, part.stop).locate(x.reshape(-1))
         for axis, part, x in zip(axes, near, np.broadcast_arrays(*coords), strict=True)
     ]
-    teff = names.index("teff") if "teff" in names else None
     table = values[tuple(box)].reshape(*map(len, axes), -1)
     log = log.reshape(-1)
     sizes = sizes.reshape(len(orders), -1, len(log))
     errors = np.empty(sizes.shape[1:])
 
     def block(part: slice) -> None:
-        by_order = _in_space(axes, to_space(table[..., part], log[part]), near, places, teff, orders)
+        by_order = _in_space(axes, to_space(table[..., part], log[part]), near, places, names, orders)
         # An error e of the logarithm is one of e F in the value F, and the product rule gives the rest.
         of_values = (
             chain_rule.product(dict(zip(orders, sizes[..., part], strict=True)), by_order)
@@ -173,7 +174,7 @@ def estimate(
         signed = np.flatnonzero(log[part] & (np.isnan(own) & is_answered).any(axis=0))
         if signed.size:
             linear = to_space(table[..., part][..., signed], np.array(False))
-            plain = _in_space(axes, linear, near, places, teff, [order])[order]
+            plain = _in_space(axes, linear, near, places, names, [order])[order]
             own[:, signed] = np.where(np.isnan(own[:, signed]), plain, own[:, signed])
         errors[:, part] = np.where(is_answered, own, np.nan)
 
