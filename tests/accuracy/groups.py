@@ -23,6 +23,7 @@ KINDS = {
     "ck03": STRUCTURE,
     "ck04": ("flux", "uvby"),
     "phoenix": ("flux",),
+    "marcs": STRUCTURE,
 }
 ALL_AXES = [(name, what, "all") for name, kinds in KINDS.items() for what in kinds]
 BETWEEN = [(name, what, HALF_DEX) for name in ("kurucz1993", "apogee", "ck04") for what in KINDS[name]]
@@ -32,7 +33,7 @@ BETWEEN = [(name, what, HALF_DEX) for name in ("kurucz1993", "apogee", "ck04") f
 def _whole_grid(reference, name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nc.NemocubeWarning)
-        if name == "ck03":
+        if name in ("ck03", "marcs"):
             return nc.open_grid(name).load()
         return nc.read_grid([reference / folder for folder in FOLDERS.get(name, [name])]).load()
 

@@ -9,8 +9,20 @@ from .trials import calibration, hidden_models, pooled, summary, thinned
 pytestmark = pytest.mark.filterwarnings("ignore::nemocube.errors.NemocubeWarning")
 
 # The groups whose share docs/accuracy.md reports as under 90 %.
-KNOWN_LOW = {("phoenix", "all"): {"first logg"}, ("ck04", groups.HALF_DEX): {"last mh", "hot"}}
-TIGHT = [("kurucz1993", what) for what in (*trials.STRUCTURE, "flux")]
+KNOWN_LOW = {
+    ("ck04", "flux", groups.HALF_DEX): {"last mh", "hot"},
+    ("ck04", "uvby", groups.HALF_DEX): {"hot"},
+}
+# The cases with a group whose ratio it reports as over 4, and a limit on that ratio.
+GENEROUS = {
+    ("apogee", "temperature", "all"): 4.4,
+    ("apogee", "gas_pressure", "all"): 4.3,
+    ("ck03", "gas_pressure", "all"): 4.3,
+    ("ck04", "uvby", "all"): 4.1,
+    ("phoenix", "flux", "all"): 4.3,
+    ("marcs", "temperature", "all"): 5.7,
+    ("marcs", "gas_pressure", "all"): 5.6,
+}
 
 
 @pytest.mark.parametrize("case", trials.FILLED, ids=" ".join)
@@ -35,15 +47,20 @@ def test_a_thinned_grid_beats_linear_interpolation_and_knows_its_errors(referenc
     assert share >= 0.9 and ratio < 4
 
 
+@pytest.mark.parametrize("what", [*trials.STRUCTURE, "uvby"])
+def test_estimates_hold_along_an_axis_of_three_nodes(reference, what):
+    left_out, errors, estimates, *_ = thinned(reference, "kurucz_vmicro", what, ("vmicro",))
+    share, ratio = calibration(errors[left_out], estimates[left_out])
+    assert share >= 0.9 and ratio < 4
+
+
 @pytest.mark.parametrize("case", groups.ALL_AXES + groups.BETWEEN, ids=" ".join)
 def test_estimates_hold_in_end_cells_inner_cells_and_hot_models(reference, case):
     found = groups.by_group(reference, *case)
     low = {group for group, (share, _) in found.items() if share < 0.9}
-    assert found and low <= KNOWN_LOW.get((case[0], case[2]), set())
-    assert min(share for share, _ in found.values()) > 0.7
-    # On the smoother grids, thinned along all axes, the estimates are generous: docs/accuracy.md shows where.
-    limit = 7 if case[2] == "all" and case[:2] not in TIGHT else 4
-    assert max(ratio for _, ratio in found.values()) < limit
+    assert found and low <= KNOWN_LOW.get(case, set())
+    assert min(share for share, _ in found.values()) > 0.78
+    assert max(ratio for _, ratio in found.values()) < GENEROUS.get(case, 4)
 
 
 @pytest.mark.parametrize("axis", ["teff", "logg"])

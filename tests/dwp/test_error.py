@@ -75,6 +75,25 @@ def test_the_estimate_covers_the_scatter_of_models_in_end_cells_and_inner_ones(c
     assert (true < 2 * error).mean() > 0.9 and error.median() < 4 * true.median()
 
 
+@pytest.mark.parametrize("names", [("teff", "logg", "mh"), ("logg", "mh", "teff"), ("mh", "teff", "logg")])
+@pytest.mark.parametrize("shape", [(13, 6, 5), (7, 6, 2), (5, 3, 4), (13, 1, 1)])
+def test_every_kind_of_cell_covers_pure_noise(names, shape):
+    nodes = {name: np.arange(float(size)) for name, size in zip(names, shape, strict=True)}
+    noise = np.random.default_rng(0).normal(0, 1, (*shape, 20_000 // np.prod(shape)))
+    truth = xr.DataArray(noise, nodes, dims=[*names, "draw"])
+    thin, stars = truth[::2], nodes | {names[0]: nodes[names[0]][1::2]}
+    true, error = abs(thin.dwp.interp(stars) - truth.sel(stars)), thin.dwp.error(stars)
+    assert ((true < 2 * error).mean([*names[1:], "draw"]) > 0.9).all()
+
+
+def test_the_estimate_does_not_depend_on_the_order_of_the_axes():
+    grid = random_grid(4, (8, 6, 3, 2), holes=0.05).rename(x0="teff", x1="logg", x2="mh", x3="vmicro")
+    stars = random_stars(grid, 100)
+    error = grid.dwp.error(stars, bounds="nan")
+    assert (error > 0).any()
+    assert_allclose(grid.T.dwp.error(dict(reversed(stars.items())), bounds="nan"), error)
+
+
 @pytest.mark.parametrize("method", ["direct", "relaxation", "adaptive"])
 def test_filled_nodes_carry_an_estimate(small, method):
     full = small.dwp.fill_gaps(method)

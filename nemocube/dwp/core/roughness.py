@@ -23,32 +23,32 @@ REACH = 4  # nodes beyond a cell's corners, or to each side of a node, that an e
 # Kind of cell -> factor of each of `_terms`, summed in quadrature. docs/accuracy.md says how they were found.
 _FACTORS = {
     "inner": {
-        "fourth": 1.55,
-        "fourth around": 3.1,
-        "jump": 2.1,
+        "fourth": 1.6,
+        "fourth around": 2.95,
+        "jump": 2.4,
         "curvature": 0.2,
-        "scatter": 1.0,
-        "least": 2.5,
+        "scatter": 1.03,
+        "least": 2.7,
     },
-    "middle of four nodes": {"curvature": 0.25, "scatter": 1.8, "smoothest": 1.1, "least": 1.8},
+    "middle of four nodes": {"curvature": 0.25, "scatter": 1.6, "smoothest": 1.2, "least": 1.85},
     # Molecules and convection set in towards the coolest models, faster than the warmer ones suggest.
-    "cool end": {"third": 0.85, "fourth around": 3.6, "curvature": 1.0, "least": 4.9},
+    "cool end": {"third": 0.6, "fourth around": 3.5, "curvature": 1.15, "least": 4.4},
     # The most extended atmospheres depart from the trend of the others too, and so do the most metal-rich.
-    "low-gravity end": {"curvature": 1.35, "least": 3.2},
-    "metal-rich end": {"third": 3.3, "rough curvature": 2.4, "mixed": 5.0},
-    "end": {"curvature": 0.6, "scatter": 3.3},
+    "low-gravity end": {"third": 0.2, "curvature": 1.38, "least": 3.0},
+    "metal-rich end": {"third": 3.4, "rough curvature": 2.3, "mixed": 4.7},
+    "end": {"fourth": 0.4, "curvature": 0.58, "along": 0.28, "scatter": 3.2},
     # Three nodes cannot show that they do not lie on a parabola, so their slope counts too.
-    "three nodes": {"first": 0.03, "second around": 1.05, "rough slope": 0.58, "least": 4.3},
-    "two nodes": {"first around": 0.43, "least": 2.0},
+    "three nodes": {"first": 0.03, "second around": 1.1, "rough slope": 0.57, "least": 4.4},
+    "two nodes": {"first around": 0.42, "least": 2.0},
 }
-# Added in every cell: scatter that the models of adjacent lines share cancels in the mixed differences.
+# In every cell, unless its kind says otherwise: scatter that adjacent lines share cancels in the mixed terms.
 _ALWAYS = {"along": 0.2}
 # Added in a cell whose next model is missing: the last models that converge are the least regular.
-_RAGGED = {"fourth": 2.75, "along": 0.3}
+_RAGGED = {"third": 0.56, "fourth": 2.8, "along": 0.29}
 # Beyond an end nothing shows that the curvature or the slope lasts, even if the nodes lie on a parabola.
 _BEYOND = {"second": 1.0, "first": 0.02}
 # A cubic term leaves the value at the middle of a cell right, but not the slope.
-_SLOPE = {"middle": 3.0, "third": 2.0}
+_SLOPE = {"middle": 1.87, "third": 5.5, "fourth around": 6.0, "curvature": 0.6}
 _STEEPEST = 20  # times the scatter
 _SMOOTHEST = 100  # times the third difference
 
