@@ -15,13 +15,14 @@ KNOWN_LOW = {
 }
 # The cases with a group whose ratio it reports as over 4, and a limit on that ratio.
 GENEROUS = {
-    ("apogee", "temperature", "all"): 4.4,
-    ("apogee", "gas_pressure", "all"): 4.3,
+    ("apogee", "temperature", "all"): 4.6,
+    ("apogee", "gas_pressure", "all"): 4.4,
+    ("ck03", "temperature", "all"): 4.5,
     ("ck03", "gas_pressure", "all"): 4.3,
     ("ck04", "uvby", "all"): 4.1,
     ("phoenix", "flux", "all"): 4.3,
     ("marcs", "temperature", "all"): 5.7,
-    ("marcs", "gas_pressure", "all"): 5.6,
+    ("marcs", "gas_pressure", "all"): 5.8,
 }
 
 

@@ -32,14 +32,14 @@ _FACTORS = {
     },
     "middle of four nodes": {"curvature": 0.25, "scatter": 1.6, "smoothest": 1.2, "least": 1.85},
     # Molecules and convection set in towards the coolest models, faster than the warmer ones suggest.
-    "cool end": {"third": 0.6, "fourth around": 3.5, "curvature": 1.15, "least": 4.4},
+    "cool end": {"third": 0.6, "fourth around": 3.5, "curvature": 1.13, "least": 4.8},
     # The most extended atmospheres depart from the trend of the others too, and so do the most metal-rich.
-    "low-gravity end": {"third": 0.2, "curvature": 1.38, "least": 3.0},
+    "low-gravity end": {"third": 0.2, "curvature": 1.35, "least": 4.7},
     "metal-rich end": {"third": 3.4, "rough curvature": 2.3, "mixed": 4.7},
     "end": {"fourth": 0.4, "curvature": 0.58, "along": 0.28, "scatter": 3.2},
     # Three nodes cannot show that they do not lie on a parabola, so their slope counts too.
     "three nodes": {"first": 0.03, "second around": 1.1, "rough slope": 0.57, "least": 4.4},
-    "two nodes": {"first around": 0.42, "least": 2.0},
+    "two nodes": {"first around": 0.4, "least": 6.0},
 }
 # In every cell, unless its kind says otherwise: scatter that adjacent lines share cancels in the mixed terms.
 _ALWAYS = {"along": 0.2}
@@ -48,7 +48,7 @@ _RAGGED = {"third": 0.56, "fourth": 2.8, "along": 0.29}
 # Beyond an end nothing shows that the curvature or the slope lasts, even if the nodes lie on a parabola.
 _BEYOND = {"second": 1.0, "first": 0.02}
 # A cubic term leaves the value at the middle of a cell right, but not the slope.
-_SLOPE = {"middle": 1.87, "third": 5.5, "fourth around": 6.0, "curvature": 0.6}
+_SLOPE = {"middle": 1.85, "third": 5.9, "fourth around": 7.0, "curvature": 0.7}
 _STEEPEST = 20  # times the scatter
 _SMOOTHEST = 100  # times the third difference
 
