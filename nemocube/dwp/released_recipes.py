@@ -26,4 +26,4 @@ def kept_physical(function: ArrayFunction, rules: Rules, *args: Any) -> Floats:
 
 
 def estimate(axes: Any, *args: Any) -> Floats:
-    return star_errors.estimate(axes, *args, names=(), order=(0,) * len(axes))
+    return star_errors.estimate(axes, *args, names=(None,) * len(axes), order=(0,) * len(axes))
