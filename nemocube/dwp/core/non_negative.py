@@ -53,7 +53,7 @@ def cut_off(
 ) -> None:
     """Zero all (output, *points, *columns) results, in place, where the interpolated `value` overshoots."""
     below = overshoots(axes, values, marks, coords, value)
-    if below is not None:
-        where: Any = (slice(None), *np.unravel_index(np.flatnonzero(below), (1, *below.shape)))
-        found = out[:, None][where]
-        out[:, None][where] = np.where(np.isnan(found), np.nan, 0)
+    if below is None:
+        return
+    holds_only_value = len(out) == 1 and np.may_share_memory(out, value)
+    np.copyto(out, 0, where=below if holds_only_value else below & ~np.isnan(out))
