@@ -77,10 +77,7 @@ def command(output: str) -> None:
 
 def _real_star(folder: Path, can_plot: bool) -> None:
     click.secho("A real star: HD 164922, at 22 pc", bold=True)
-    click.echo(
-        "Fitting its Gaia DR3 and 2MASS magnitudes with the colours of Castelli & Kurucz's models.\n"
-        "The first fit after installing waits for the compiler, up to a minute."
-    )
+    click.echo("Fitting its Gaia DR3 and 2MASS magnitudes with the colours of Castelli & Kurucz's models.")
     star = open_grid("ck04-colors").colors.fit_sed(
         {band: value for band, (value, _) in _PHOTOMETRY.items()},
         sigma={band: error for band, (_, error) in _PHOTOMETRY.items()},
