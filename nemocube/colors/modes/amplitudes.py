@@ -20,7 +20,7 @@ from ..spectra import DIM, check_mu
 from . import formula, inputs, rank
 from .formula import Errors, Response
 from .inputs import Mode, Observed
-from .response import disc_response, flux_response
+from .response import disc_response, flux_response, warn_if_elsewhere
 
 Variables = dict[str, Any]
 
@@ -247,6 +247,8 @@ def mode_amplitudes(
     slopes = flux_response(colors.sel(band=list(pairs)), star, bounds)
     # The limb darkening follows the colours in what the user leaves out, such as their one microturbulence.
     shared = {axis: colors[axis].item() for axis in schema.parameters_of(colors) if colors[axis].size == 1}
+    implied = {axis: value for axis, value in shared.items() if axis not in star}
+    warn_if_elsewhere(limb.squeeze(), implied, "limb darkening")
     shared = {axis: value for axis, value in shared.items() if limb.sizes.get(axis, 1) > 1}
     factors = disc_response(limb, law, shared | dict(star), degrees, bounds)
     values = _response(slopes, factors, "")

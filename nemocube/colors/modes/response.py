@@ -44,7 +44,7 @@ def _star_in(cube: xr.Dataset, star: Mapping[str, Any], what: str) -> dict[Hasha
     return values
 
 
-def _warn_if_elsewhere(cube: xr.Dataset, star: Mapping[str, Any], what: str) -> None:
+def warn_if_elsewhere(cube: xr.Dataset, star: Mapping[str, Any], what: str) -> None:
     """A parameter that was selected or interpolated before cannot follow the star."""
     for axis, value in star.items():
         if axis in cube.coords and cube[axis].ndim == 0:
@@ -102,7 +102,7 @@ def _split_errors(
 
 def flux_response(colors: xr.Dataset, star: Mapping[str, Any], bounds: str) -> xr.Dataset:
     """The result of `band_derivatives`, with the parts of its errors."""
-    _warn_if_elsewhere(colors, star, "grid of colours")
+    warn_if_elsewhere(colors, star, "grid of colours")
     values = _star_in(colors, star, "grid of colours")
     slopes = band_derivatives(colors, None, bounds, {str(axis): value for axis, value in values.items()})
     for axis, name in {"teff": "dlogf_dlogteff", "logg": "dlogf_dlogg"}.items():
@@ -144,7 +144,7 @@ def disc_response(
     limb: xr.Dataset, law: Law | None, star: Mapping[str, Any], degrees: Sequence[int], bounds: str
 ) -> xr.Dataset:
     """The disc factors at the star. With `law` None they come from the variable `profile`."""
-    _warn_if_elsewhere(limb, star, "limb darkening")
+    warn_if_elsewhere(limb, star, "limb darkening")
     cube = _disc_factors(limb, law, degrees)
     values = _star_in(cube, star, "limb darkening")
     try:

@@ -244,3 +244,10 @@ def test_the_manuals_star_with_claret_and_bloemens_table(reference):
     with pytest.warns(nc.NemocubeWarning) as caught:
         ranking(real.claret(reference))
     assert "impossible profile" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("squeezed", [[], ["mh"]])
+def test_limb_darkening_of_another_metallicity_than_the_colours(cubes, squeezed):
+    colors, limb = cubes[0].assign_coords(mh=[-2]).squeeze(squeezed), cubes[1].squeeze(squeezed)
+    with pytest.warns(nc.NemocubeWarning, match="that of mh=0, which is not the star's"):
+        colors.colors.mode_amplitudes(limb, **STAR)
