@@ -288,6 +288,13 @@ def _as_given(given: Variables, mode: Mode, coords: dict[Hashable, Any]) -> Vari
                 "observed amplitude."
             )
         own = inputs.parameter(name, value)
-        coords |= {dim: own[dim].variable for dim in own.indexes if dim not in coords}
+        for dim in own.indexes:
+            labels = coords.setdefault(dim, own[dim].variable)
+            if not xr.as_variable(labels).equals(own[dim].variable):
+                source = "f_g, or the frequency, mass or radius," if name == "f_g" else name
+                raise InputError(
+                    f"{source} has other labels along {dim} than the other arguments, or another order. "
+                    "Take them from one table."
+                )
         variables[name] = own.variable.to_base_variable()
     return variables

@@ -251,3 +251,13 @@ def test_limb_darkening_of_another_metallicity_than_the_colours(cubes, squeezed)
     colors, limb = cubes[0].assign_coords(mh=[-2]).squeeze(squeezed), cubes[1].squeeze(squeezed)
     with pytest.warns(nc.NemocubeWarning, match="that of mh=0, which is not the star's"):
         colors.colors.mode_amplitudes(limb, **STAR)
+
+
+@pytest.mark.parametrize("name", ["f_t", "mass"])
+def test_stars_in_another_order_are_not_paired_by_position(modes, name):
+    values = xr.DataArray([1.6, 2.0], {"star": ["a", "b"]})
+    given = {"teff": values.copy(data=[7250, 7300]), "f_t": 3, "psi": 120, "mass": 1.8, "frequency": 12}
+    found = modes(**given | {name: values}).amplitude_ratio.sel(star="b")
+    assert_allclose(found, modes(**given | {"teff": 7300, name: 2.0}).amplitude_ratio)
+    with pytest.raises(nc.InputError, match="other labels along star"):
+        modes(**given | {name: values[::-1]})
