@@ -69,9 +69,11 @@ def parameter(name: str, value: Any) -> xr.DataArray:
 def _converted(name: str, quantity: Any, unit: Any) -> Any:
     import astropy.units as u
 
+    if quantity.unit == unit:
+        return quantity.value
     try:
         return quantity.to_value(unit, [(u.cycle / u.s, u.Hz)])
-    except u.UnitsError:
+    except ValueError:  # also for a unit that astropy does not know
         raise InputError(f"{name} is in {quantity.unit}, which cannot be converted to {unit!r}.") from None
 
 
@@ -106,10 +108,10 @@ def limits(name: str, value: Any) -> tuple[float, float]:
 def by_band(name: str, values: Any) -> dict[str, Any]:
     """From a dict, a pandas Series, or a DataArray along `band`."""
     if isinstance(values, xr.DataArray) and values.dims == ("band",):
-        unit = values.attrs.get("units")
-        if unit and name.startswith("phase"):
+        if unit := values.attrs.get("units"):
             import astropy.units as u
 
+            unit = u.Unit(unit, parse_strict="silent")  # amplitudes may be in any one unit, such as ppt
             return dict(zip(values["band"].values.tolist(), u.Quantity(values.values, unit), strict=True))
         values = values.to_series()
     if not hasattr(values, "items"):

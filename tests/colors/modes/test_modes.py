@@ -261,3 +261,12 @@ def test_stars_in_another_order_are_not_paired_by_position(modes, name):
     assert_allclose(found, modes(**given | {"teff": 7300, name: 2.0}).amplitude_ratio)
     with pytest.raises(nc.InputError, match="other labels along star"):
         modes(**given | {name: values[::-1]})
+
+
+@pytest.mark.parametrize(("unit", "error_unit", "error"), [("mag", "mmag", 10), ("ppt", "ppt", 0.01)])
+def test_the_units_of_labelled_amplitudes_count(modes, unit, error_unit, error):
+    amplitude = xr.DataArray([1.4, 1], {"band": ["v", "y"]}, attrs={"units": unit})
+    errors = xr.full_like(amplitude, error).assign_attrs(units=error_unit)
+    with pytest.warns(nc.NemocubeWarning, match="a wrong degree may fit exactly"):
+        found = modes(amplitude=amplitude, amplitude_error=errors, f_g=9, degree=1)
+    assert_allclose(found.observed_amplitude_ratio_error[0], 1.4 * np.hypot(0.01 / 1.4, 0.01))
