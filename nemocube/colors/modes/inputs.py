@@ -17,6 +17,7 @@ MAX_DEGREE = 20
 _SOLAR_RADIUS = 6.957e10  # cm, and GM in cm3 / s2: IAU 2015 Resolution B3
 _SOLAR_GM = 1.3271244e26
 _DAY = 86400.0
+_LARGEST = 1e4  # in solar masses or radii. A larger number is in kg, km or the like.
 _UNITS = {"f_t": "", "psi": "deg", "f_g": "", "frequency": "1 / d", "radius": "solRad", "mass": "solMass"}
 _FREE = {"f_t": (0.0, np.inf), "psi": (-np.inf, np.inf)}
 # Noise gives a phase an error of sigma / amplitude radians. One this much smaller is in no degrees.
@@ -89,6 +90,10 @@ def gravity_factor(mode: Mode, logg: xr.DataArray) -> Any:
         )
     gravity = 10 ** logg.reset_coords(drop=True).drop_attrs()
     size = parameter(given[1], getattr(mode, given[1]))
+    if (size > _LARGEST).any():
+        raise InputError(
+            f"{given[1]}={float(size.max()):g} is that of no star. Give it in solar units, or as a Quantity."
+        )
     radius = size * _SOLAR_RADIUS if given[1] == "radius" else (size * _SOLAR_GM / gravity) ** 0.5
     return 2 + (2 * np.pi * parameter("frequency", mode.frequency) / _DAY) ** 2 * radius / gravity
 

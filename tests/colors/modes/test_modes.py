@@ -270,3 +270,9 @@ def test_the_units_of_labelled_amplitudes_count(modes, unit, error_unit, error):
     with pytest.warns(nc.NemocubeWarning, match="a wrong degree may fit exactly"):
         found = modes(amplitude=amplitude, amplitude_error=errors, f_g=9, degree=1)
     assert_allclose(found.observed_amplitude_ratio_error[0], 1.4 * np.hypot(0.01 / 1.4, 0.01))
+
+
+@pytest.mark.parametrize("size", [{"mass": 3.6e30}, {"radius": 1.7e6}])
+def test_a_mass_in_kg_or_a_radius_in_km_is_refused(modes, size):
+    with pytest.raises(nc.InputError, match="solar units"):
+        modes(f_t=3, psi=120, frequency=12, **size)
