@@ -35,7 +35,8 @@ class Interpolator:
     last dim follows `dims`, or in one mapping. An axis that was squeezed out accepts its one value.
 
     It can be pickled, and shared among threads. One made from a lazy cube pickles as that cube's recipe.
-    Each process reads the values once, on its first call, however many copies it is sent.
+    Each process reads the values once, on its first call, however many copies it is sent. After
+    editing the cube, make a new interpolator.
 
     Attributes:
         dims: The axes, in the order of the arguments.
@@ -108,6 +109,9 @@ class Interpolator:
     def _load(self) -> GridValues:
         live = tuple(self._axes[a] for a in self._live)
         values = load_once.read(self._source).reshape(*map(len, live), -1)
+        # The compiled kernels keep a copy. If the cube were edited later, old and new values would mix.
+        if not self._is_copy and isinstance(self._source, np.ndarray):
+            values = values.copy() if np.may_share_memory(values, self._source) else values
         return GridValues(live, values, np.array(self._log).reshape(-1), self._method, keep=True)
 
     @cached_property

@@ -83,3 +83,12 @@ def test_an_axis_that_was_squeezed_out_accepts_its_one_value(small):
     with pytest.raises(nc.OutOfGridError, match="only vmicro=2"):
         f(*theta, vmicro=1)
     assert np.isnan(squeezed.flux.dwp.interpolator(bounds="nan")(*theta, vmicro=1)).all()
+
+
+def test_an_edit_of_the_cube_does_not_reach_an_interpolator_in_use():
+    cube = xr.DataArray(np.arange(12.0).reshape(4, 3), {"teff": [4e3, 5e3, 6e3, 7e3], "logg": [3, 4, 5]})
+    f = cube.dwp.interpolator()
+    before = f(5500, 4)
+    cube.values[...] *= 2
+    assert f(5500, 4) == before
+    assert cube.dwp.interpolator()(5500, 4) == 2 * before
