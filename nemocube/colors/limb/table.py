@@ -10,7 +10,7 @@ import xarray as xr
 
 from ... import schema, status
 from ...array_types import Floats
-from ...errors import InputError
+from ...errors import InputError, warn
 from ..metadata import labelled
 from ..systems import System
 from . import band_names, laws, possible
@@ -59,11 +59,16 @@ def _law_of(cube: xr.Dataset, name: str, names: Sequence[str], asked: Any) -> La
     stated = cube[name].attrs.get("law", cube.attrs.get("law"))
     if asked is not None and stated is not None and laws.law_named(asked) != laws.law_named(stated):
         raise InputError(f"These are coefficients of the {stated} law, not of {asked!r}. Leave out law=.")
-    if (known := stated if asked is None else asked) is not None:
-        return laws.law_named(known)
+    if stated is not None:
+        return laws.law_named(stated)
     title = str(cube.attrs.get(schema.TABLE_ATTR, "")).lower()
     suited = [law for law in laws.LAWS if _headings(law, names)]
     named = [law for law in suited if re.search(rf"(?<![a-z])(?:{law.spelling})(?![a-z])", title)]
+    if asked is not None:
+        law = laws.law_named(asked)
+        if named and law in suited and law not in named:
+            warn(f"law={asked!r} is used, but the name {title} says {named[0].name}. Check the table's law.")
+        return law
     # Letters such as a and b, or u1 and u2, serve several laws in the literature. u, and a1 to a4, do not.
     named = named or [law for law in suited if len(law.terms) != 2 and set(law.terms) == set(names)]
     if len(named) != 1:

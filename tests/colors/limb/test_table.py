@@ -101,3 +101,11 @@ def test_the_fault_in_our_copy_of_claret_and_bloemen(reference):
     with pytest.warns(nc.NemocubeWarning, match="Exchanging coefficient 2 of [vb] and [vb] makes all"):
         real.claret(reference).colors.limb_darkening("uvby")
     assert real.mended(reference).colors.limb_darkening(["uvby", "ubv"]).sizes["band"] == 6
+
+
+def test_another_law_than_that_of_the_file_name_is_warned_of():
+    columns = {"u1": ("band", [0.3]), "u2": ("band", [0.3])}
+    quadratic = xr.Dataset(columns, {"band": ["y"]}, {"source_table": "claret_quadratic.csv"})
+    assert quadratic.colors.limb_darkening(law="quad").law == "quadratic"
+    with pytest.warns(nc.NemocubeWarning, match="says quadratic"):
+        assert quadratic.colors.limb_darkening(law="sqrt").law == "square-root"
