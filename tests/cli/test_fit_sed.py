@@ -48,7 +48,7 @@ def table(text):
 def test_one_star(sun):
     star = " ".join(f"--mag {band}={sun[band]}" for band in ("G", "BP", "RP", "Ks"))
     star += f" --mag twomass:J={sun['J'] - 0.4},0.02 --sigma 0.01 --parallax 20,0.1 --fix ebv=0"
-    shown = run(f"{star} --plot star.png").stdout
+    shown = " ".join(run(f"{star} --plot star.png").stdout.split())  # notes wrap at the terminal's width
     for words in ("twomass:J does not fit", "logg is not measured", "floor of 0.02", "G23", "Gaia DR3"):
         assert words in shown
     assert Path("star.png").read_bytes().startswith(b"\x89PNG")
