@@ -87,7 +87,8 @@ def coefficients(source: xr.Dataset | xr.DataArray, asked: Any) -> tuple[xr.Data
     if "band" not in cube.indexes or "magnitude" in cube or "color_index" in cube:
         raise InputError(
             "Limb darkening needs intensities along mu and wavelength, or a table of coefficients along a "
-            f"dim band. Here are {list(cube.data_vars)} along {list(cube.dims)}."
+            f"dim band. Here are {list(cube.data_vars)} along {list(cube.dims)}. If a table's columns are "
+            'its bands, read it with stack=("coefficient", "band"), and dims={"term": HEADING} for the terms.'
         )
     name, columns = _columns(cube)
     if {"derivative", "error_of"} & set(cube[name].attrs):
