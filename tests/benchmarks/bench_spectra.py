@@ -73,7 +73,7 @@ def measure(temperatures):
         return size, {work: json.loads(python("-c", JOB.format(job), name)) for work, job in jobs.items()}
 
 
-def run(gigabytes=4.0):
+def run(gigabytes=3.0):
     temperatures = max(4, round(gigabytes * 10))
     small_size, small = measure(max(4, temperatures // 4))
     size, large = measure(temperatures)
